@@ -1,0 +1,7 @@
+//! JSON handled as text, so that a payload's bytes stay as the producer wrote them.
+
+mod object;
+mod peek;
+
+pub use object::ObjectWriter;
+pub use peek::{elements, member, members, nests_deeper_than, path, scalar_text, string};

@@ -1,0 +1,48 @@
+//! Writes a JSON object field by field, in order and without white space.
+
+use serde::Serialize;
+
+pub struct ObjectWriter {
+    bytes: Vec<u8>,
+}
+
+impl ObjectWriter {
+    pub fn with_capacity(capacity: usize) -> Self {
+        let mut bytes = Vec::with_capacity(capacity);
+        bytes.push(b'{');
+        Self { bytes }
+    }
+
+    /// Adds a value that is JSON text already. `name` must need no escaping.
+    pub fn raw(&mut self, name: &str, json: &str) -> &mut Self {
+        self.key(name);
+        self.bytes.extend_from_slice(json.as_bytes());
+        self
+    }
+
+    /// Adds a string, a number or a time. `name` must need no escaping.
+    pub fn value(&mut self, name: &str, value: impl Serialize) -> &mut Self {
+        self.key(name);
+        serde_json::to_writer(&mut self.bytes, &value).expect("scalars always serialise into memory");
+        self
+    }
+
+    /// Adds a member of another object, as [`members`](super::members) gives it.
+    pub fn copy(&mut self, (quoted_key, json): (&str, &str)) -> &mut Self {
+        self.raw(&quoted_key[1..quoted_key.len() - 1], json)
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.bytes.push(b'}');
+        self.bytes
+    }
+
+    fn key(&mut self, name: &str) {
+        if self.bytes.len() > 1 {
+            self.bytes.push(b',');
+        }
+        self.bytes.push(b'"');
+        self.bytes.extend_from_slice(name.as_bytes());
+        self.bytes.extend_from_slice(b"\":");
+    }
+}

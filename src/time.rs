@@ -1,0 +1,218 @@
+//! Two kinds of time: the wall clock, which is shown, and the daemon's clock, which decides.
+
+use std::fmt;
+use std::ops::{Add, Sub};
+use std::str::FromStr;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use bincode::{Decode, Encode};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// A point on the daemon's [`Clock`], in microseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct Moment(u64);
+
+impl Moment {
+    pub const fn from_micros(micros: u64) -> Self {
+        Self(micros)
+    }
+
+    pub const fn as_micros(self) -> u64 {
+        self.0
+    }
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+
+    pub fn round_up_to(self, step: Duration) -> Self {
+        Self(self.0.next_multiple_of(micros(step)))
+    }
+
+    /// The earlier of two moments, where `None` means never.
+    pub fn earliest(one: Option<Self>, other: Option<Self>) -> Option<Self> {
+        one.into_iter().chain(other).min()
+    }
+}
+
+fn micros(duration: Duration) -> u64 {
+    u64::try_from(duration.as_micros()).unwrap_or(u64::MAX)
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(micros(duration)))
+    }
+}
+
+impl Sub<Duration> for Moment {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(micros(duration)))
+    }
+}
+
+/// Both clocks, read together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Reading {
+    pub moment: Moment,
+    pub wall: WallTime,
+}
+
+/// A clock that never steps while the daemon runs, and never goes back across restarts.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    origin: Instant,
+    at_origin: Moment,
+}
+
+impl Clock {
+    /// Continues from the last stored reading. Only the wall clock knows how long ago that was.
+    pub fn resume(last: Option<Reading>) -> Self {
+        let last = last.unwrap_or(Reading { moment: Moment(0), wall: WallTime(0) });
+        Self { origin: Instant::now(), at_origin: last.moment + WallTime::now().since(last.wall) }
+    }
+
+    pub fn now(&self) -> Moment {
+        self.at_origin + self.origin.elapsed()
+    }
+
+    pub fn read(&self) -> Reading {
+        Reading { moment: self.now(), wall: WallTime::now() }
+    }
+
+    pub fn instant(&self, moment: Moment) -> Instant {
+        self.origin + moment.since(self.at_origin)
+    }
+
+    /// What the wall clock, as it is set now, shows at `moment`.
+    pub fn wall(&self, moment: Moment) -> WallTime {
+        let now = self.read();
+        WallTime(now.wall.0 + (moment.0 / 1000) as i64 - (now.moment.0 / 1000) as i64)
+    }
+}
+
+/// Unix time in milliseconds, written as `2026-01-31T09:30:00.000Z`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct WallTime(i64);
+
+impl WallTime {
+    /// As seconds this is the year 5138, as milliseconds 1973: larger numbers are milliseconds.
+    const LEAST_MILLIS: f64 = 1e11;
+    const YEARS_0_TO_9999: std::ops::Range<i64> = -62_167_219_200_000..253_402_207_200_000;
+
+    pub fn now() -> Self {
+        let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self(elapsed.as_millis() as i64)
+    }
+
+    pub const fn from_millis(millis: i64) -> Self {
+        Self(millis)
+    }
+
+    pub const fn as_millis(self) -> i64 {
+        self.0
+    }
+
+    pub const fn as_seconds(self) -> i64 {
+        self.0.div_euclid(1000)
+    }
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
+    }
+}
+
+impl Sub<Duration> for WallTime {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub((micros(duration) / 1000) as i64))
+    }
+}
+
+impl FromStr for WallTime {
+    type Err = &'static str;
+
+    /// Reads RFC 3339, or Unix seconds or milliseconds.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        let millis = match (text.parse::<f64>(), text.parse::<jiff::Timestamp>()) {
+            (Ok(number), _) if number.abs() >= Self::LEAST_MILLIS => number as i64,
+            (Ok(seconds), _) if seconds.is_finite() => (seconds * 1000.0).round() as i64,
+            (_, Ok(timestamp)) => timestamp.as_millisecond(),
+            _ if text.parse::<jiff::civil::DateTime>().is_ok() => {
+                return Err("it lacks a time zone; write it like 2026-01-31T09:30:00Z");
+            }
+            _ => return Err("write it like 2026-01-31T09:30:00Z, or as Unix seconds or milliseconds"),
+        };
+        if !Self::YEARS_0_TO_9999.contains(&millis) {
+            return Err("it is outside the years 0 to 9999; a number must be Unix seconds or milliseconds");
+        }
+        Ok(Self(millis))
+    }
+}
+
+impl fmt::Display for WallTime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.3}", jiff::Timestamp::from_millisecond(self.0).unwrap_or_default())
+    }
+}
+
+impl Serialize for WallTime {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for WallTime {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DAY: Duration = Duration::from_secs(86_400);
+
+    #[test]
+    fn every_spelling_of_a_time_reads_the_same() {
+        for text in [
+            "2026-01-31T09:30:00Z",
+            "2026-01-31t09:30:00.000z",
+            "2026-01-31 10:30:00+01:00",
+            "2026-01-31T04:30:00-0500",
+            "1769851800",
+            "1769851800.0",
+            "1769851800000",
+        ] {
+            let time: WallTime = text.parse().unwrap();
+            assert_eq!(time.to_string(), "2026-01-31T09:30:00.000Z", "{text}");
+        }
+    }
+
+    #[test]
+    fn ambiguous_times_are_refused_with_the_cause() {
+        let cause = |text: &str| text.parse::<WallTime>().unwrap_err();
+        assert!(cause("2026-01-31T09:30:00").contains("time zone"));
+        assert!(cause("1769851800000000").contains("outside the years"));
+        assert!(cause("01/02/2026").contains("write it like"));
+        assert!(cause("NaN").contains("write it like"));
+    }
+
+    #[test]
+    fn the_clock_counts_downtime_but_never_goes_back() {
+        let moment = Moment::from_micros(5_000_000);
+        let stopped_a_day_ago = Reading { moment, wall: WallTime::now() - DAY };
+        assert!(Clock::resume(Some(stopped_a_day_ago)).now() >= moment + DAY);
+
+        let tomorrow = WallTime::from_millis(WallTime::now().as_millis() + 86_400_000);
+        let now = Clock::resume(Some(Reading { moment, wall: tomorrow })).now();
+        assert!((moment..moment + DAY / 2).contains(&now));
+    }
+}
