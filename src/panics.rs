@@ -1,0 +1,25 @@
+//! A panic anywhere ends the process, for its supervisor to restart: no half-alive daemon.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+const EX_SOFTWARE: i32 = 70;
+
+static TOLERATING: AtomicUsize = AtomicUsize::new(0);
+
+pub fn exit_on_panic() {
+    panic::set_hook(Box::new(|info| {
+        if TOLERATING.load(Ordering::SeqCst) == 0 {
+            tracing::error!("stopping after an internal error: {info}");
+            std::process::exit(EX_SOFTWARE);
+        }
+    }));
+}
+
+/// Runs code that is known to panic on damaged files. `None` means that it did.
+pub fn tolerate<T>(work: impl FnOnce() -> T) -> Option<T> {
+    TOLERATING.fetch_add(1, Ordering::SeqCst);
+    let result = panic::catch_unwind(AssertUnwindSafe(work));
+    TOLERATING.fetch_sub(1, Ordering::SeqCst);
+    result.ok()
+}

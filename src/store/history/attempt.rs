@@ -1,0 +1,76 @@
+//! One entry of the history. The order of fields is the stored format.
+
+use std::sync::Arc;
+
+use bincode::{Decode, Encode};
+
+use crate::store::runs::Runs;
+use crate::time::WallTime;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Verdict {
+    Delivered,
+    Failed,
+    /// No request was made: the events were dropped from the queue.
+    Purged,
+}
+
+#[derive(Clone, Debug, PartialEq, Encode, Decode)]
+pub struct Attempt {
+    pub verdict: Verdict,
+    pub at: WallTime,
+    /// Empty for a test or a handshake.
+    pub events: Runs,
+    /// The event's id, or the batch's.
+    pub delivery_id: String,
+    /// The events' type, or `batch` if they differ.
+    pub kind: String,
+    /// Counted from 1.
+    pub number: u32,
+    pub micros: u64,
+    pub status: Option<u16>,
+    pub error: Option<Arc<str>>,
+    pub response: String,
+}
+
+impl Attempt {
+    pub fn purge(events: Runs, why: &str) -> Self {
+        Self {
+            verdict: Verdict::Purged,
+            at: WallTime::now(),
+            events,
+            delivery_id: String::new(),
+            kind: String::new(),
+            number: 0,
+            micros: 0,
+            status: None,
+            error: Some(why.into()),
+            response: String::new(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_layout_is_fixed() {
+        let attempt = Attempt {
+            verdict: Verdict::Failed,
+            at: WallTime::from_millis(1),
+            events: Runs::one(3),
+            delivery_id: "d".into(),
+            kind: "k".into(),
+            number: 5,
+            micros: 6,
+            status: Some(500),
+            error: Some("e".into()),
+            response: "r".into(),
+        };
+        assert_eq!(
+            hex::encode(crate::store::codec::encode(&attempt)),
+            "01020103040164016b050601fbf4010101650172"
+        );
+    }
+}

@@ -1,0 +1,173 @@
+//! A series of history files, named by the serial number of their first entry.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use super::Attempt;
+use crate::event::Seq;
+use crate::files::{self, WithPath};
+use crate::store::codec;
+use crate::store::frame::{self, Kind, Piece, Scanner};
+use crate::time::WallTime;
+
+/// What a file is about, so that searches can pass it over.
+#[derive(Clone, Debug)]
+pub struct Summary {
+    pub events: Range<Seq>,
+    pub latest: WallTime,
+}
+
+impl Summary {
+    fn include(summary: &mut Option<Self>, attempt: &Attempt) {
+        let span = attempt.events.span();
+        let summary = summary.get_or_insert(Self { events: span.clone(), latest: attempt.at });
+        summary.latest = summary.latest.max(attempt.at);
+        if summary.events.is_empty() {
+            summary.events = span;
+        } else if !span.is_empty() {
+            summary.events = summary.events.start.min(span.start)..summary.events.end.max(span.end);
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Page {
+    pub first_serial: u64,
+    path: PathBuf,
+    pub bytes: u64,
+    /// Known once the file is finished and has been written or read by this process.
+    pub summary: Arc<OnceLock<Summary>>,
+    finished: bool,
+}
+
+impl Page {
+    /// Visits the intact entries, the oldest first. A file that was just evicted has none.
+    pub fn read(&self, mut visit: impl FnMut(u64, &str, Attempt)) -> io::Result<()> {
+        let file = match File::open(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            file => file.at(&self.path)?,
+        };
+        let (mut scanner, mut summary) = (Scanner::new(&file, 0..self.bytes), None);
+        while let Some(piece) = scanner.next_piece().at(&self.path)? {
+            if let Piece::Frame(frame) = piece
+                && let Some(mut body) = scanner.body(&frame).at(&self.path)?
+                && let Some((endpoint, attempt)) = codec::take::<(&str, Attempt)>(&mut body)
+            {
+                Summary::include(&mut summary, &attempt);
+                visit(frame.number, endpoint, attempt);
+            }
+        }
+        if let Some(summary) = summary.filter(|_| self.finished) {
+            let _ = self.summary.set(summary);
+        }
+        Ok(())
+    }
+}
+
+pub struct Log {
+    dir: PathBuf,
+    extension: &'static str,
+    /// Oldest first.
+    pub pages: VecDeque<Page>,
+    /// The last page, if this process started it. Older ones may end in a torn entry.
+    writing: Option<File>,
+    summary: Option<Summary>,
+    buffer: Vec<u8>,
+    first_buffered: u64,
+}
+
+impl Log {
+    pub fn open(dir: &Path, extension: &'static str) -> io::Result<Self> {
+        let mut pages = VecDeque::new();
+        for (stem, path) in files::list(dir, extension)? {
+            if let Ok(first_serial) = stem.parse() {
+                let bytes = path.metadata().at(&path)?.len();
+                pages.push_back(Page { first_serial, path, bytes, summary: Arc::default(), finished: true });
+            }
+        }
+        Ok(Self {
+            dir: dir.to_owned(),
+            extension,
+            pages,
+            writing: None,
+            summary: None,
+            buffer: Vec::new(),
+            first_buffered: 0,
+        })
+    }
+
+    /// Above every serial number in the files.
+    pub fn unused_serial(&self) -> io::Result<u64> {
+        let Some(page) = self.pages.back() else { return Ok(0) };
+        let mut last = page.first_serial;
+        page.read(|serial, _, _| last = last.max(serial))?;
+        Ok(last + 1)
+    }
+
+    /// Gives the number of bytes that now await a flush.
+    pub fn push(&mut self, serial: u64, endpoint: &str, attempt: &Attempt) -> usize {
+        if self.buffer.is_empty() {
+            self.first_buffered = serial;
+        }
+        Summary::include(&mut self.summary, attempt);
+        frame::append(&mut self.buffer, Kind::Attempt, serial, |body| {
+            codec::append(&(endpoint, attempt), body)
+        });
+        self.buffer.len()
+    }
+
+    /// What cannot be written is dropped: history must never hold up deliveries or fill memory.
+    pub fn flush(&mut self, page_size: u64) -> io::Result<()> {
+        if self.buffer.is_empty() {
+            return Ok(());
+        }
+        let written = self.write_buffer();
+        if let Some(page) = self.pages.back_mut().filter(|page| !page.finished) {
+            page.bytes += self.buffer.len() as u64;
+            if page.bytes >= page_size || written.is_err() {
+                page.finished = true;
+                page.summary = Arc::new(self.summary.take().map_or_else(OnceLock::new, OnceLock::from));
+                self.writing = None;
+            }
+        }
+        self.buffer.clear();
+        written
+    }
+
+    fn write_buffer(&mut self) -> io::Result<()> {
+        let file = match &mut self.writing {
+            Some(file) => file,
+            None => {
+                let first_serial = self.first_buffered;
+                let path = self.dir.join(format!("{first_serial:020}.{}", self.extension));
+                let file = files::open_private(&path)?;
+                self.pages.push_back(Page {
+                    first_serial,
+                    path,
+                    bytes: 0,
+                    summary: Arc::default(),
+                    finished: false,
+                });
+                self.writing.insert(file)
+            }
+        };
+        file.write_all(&self.buffer)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.pages.iter().map(|page| page.bytes).sum()
+    }
+
+    /// Forgets the oldest page, and gives the file to delete.
+    pub fn evict(&mut self) -> Option<PathBuf> {
+        let page = self.pages.pop_front()?;
+        if !page.finished {
+            self.writing = None;
+        }
+        Some(page.path)
+    }
+}

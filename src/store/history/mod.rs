@@ -1,0 +1,188 @@
+//! The record of attempts. It is written without syncing, since no promise rests on it.
+//!
+//! Successes and failures go to separate files, so that a flood of successes evicts no failure.
+
+mod attempt;
+mod log;
+
+use std::collections::HashMap;
+use std::io;
+use std::path::Path;
+
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+
+pub use attempt::{Attempt, Verdict};
+use log::{Log, Page};
+
+use super::runs::Runs;
+use crate::event::Seq;
+use crate::files;
+use crate::time::WallTime;
+
+const MOST_BUFFERED: usize = 64 << 10;
+
+pub struct History {
+    logs: Mutex<Logs>,
+}
+
+struct Logs {
+    successes: Log,
+    failures: Log,
+    next_serial: u64,
+    page_size: u64,
+}
+
+/// All that is given must hold.
+#[derive(Clone, Debug, Default)]
+pub struct Search {
+    pub endpoint: Option<String>,
+    /// Any of these events.
+    pub events: Option<Runs>,
+    pub delivery_id: Option<String>,
+    pub verdicts: Vec<Verdict>,
+    pub since: Option<WallTime>,
+    pub before_serial: Option<u64>,
+    pub limit: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub serial: u64,
+    pub endpoint: String,
+    pub attempt: Attempt,
+}
+
+impl History {
+    pub fn open(dir: &Path, budget: u64) -> io::Result<Self> {
+        let (successes, failures) = (Log::open(dir, "ok")?, Log::open(dir, "failed")?);
+        let next_serial = successes.unused_serial()?.max(failures.unused_serial()?);
+        Ok(Self { logs: Mutex::new(Logs { successes, failures, next_serial, page_size: page_size(budget) }) })
+    }
+
+    pub fn record<'a>(&self, endpoint: &str, attempts: impl IntoIterator<Item = &'a Attempt>) {
+        let logs = &mut *self.logs.lock();
+        for attempt in attempts {
+            let log =
+                if attempt.verdict == Verdict::Delivered { &mut logs.successes } else { &mut logs.failures };
+            if log.push(logs.next_serial, endpoint, attempt) >= MOST_BUFFERED.min(logs.page_size as usize) {
+                logs.flush();
+            }
+            logs.next_serial += 1;
+        }
+    }
+
+    pub fn flush(&self) {
+        self.logs.lock().flush();
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.logs.lock().bytes()
+    }
+
+    /// Deletes the oldest files until the rest fit. Successes go first, down to a quarter of the budget.
+    pub fn trim(&self, budget: u64) -> io::Result<()> {
+        let mut logs = self.logs.lock();
+        logs.page_size = page_size(budget);
+        let mut evicted = Vec::new();
+        while logs.bytes() > budget {
+            let oldest = |log: &Log| log.pages.front().map_or(u64::MAX, |page| page.first_serial);
+            let success_first =
+                logs.successes.bytes() > budget / 4 || oldest(&logs.successes) < oldest(&logs.failures);
+            evicted.extend(if success_first { logs.successes.evict() } else { logs.failures.evict() });
+        }
+        drop(logs);
+        evicted.iter().try_for_each(|path| files::remove(path))
+    }
+
+    /// The newest matches, newest first.
+    pub fn search(&self, search: &Search) -> io::Result<Vec<Found>> {
+        let (successes, failures) = self.pages();
+        let mut found = Vec::new();
+        if search.verdicts.contains(&Verdict::Delivered) {
+            found.extend(search.newest_in(&successes)?);
+        }
+        if search.verdicts.iter().any(|verdict| *verdict != Verdict::Delivered) {
+            found.extend(search.newest_in(&failures)?);
+        }
+        found.sort_by_key(|found| std::cmp::Reverse(found.serial));
+        found.truncate(search.limit);
+        Ok(found)
+    }
+
+    /// The events that each endpoint is known to be done with.
+    pub fn settled(&self) -> io::Result<HashMap<String, RangeSet<Seq>>> {
+        let (successes, failures) = self.pages();
+        let mut settled = HashMap::<String, RangeSet<Seq>>::new();
+        for page in successes.iter().chain(&failures) {
+            page.read(|_, endpoint, attempt| {
+                if attempt.verdict != Verdict::Failed {
+                    settled
+                        .entry(endpoint.to_owned())
+                        .or_default()
+                        .extend(attempt.events.runs().iter().cloned());
+                }
+            })?;
+        }
+        Ok(settled)
+    }
+
+    fn pages(&self) -> (Vec<Page>, Vec<Page>) {
+        let mut logs = self.logs.lock();
+        logs.flush();
+        (logs.successes.pages.clone().into(), logs.failures.pages.clone().into())
+    }
+}
+
+fn page_size(budget: u64) -> u64 {
+    (budget / 32).clamp(4 << 10, 1 << 20)
+}
+
+impl Logs {
+    fn bytes(&self) -> u64 {
+        self.successes.bytes() + self.failures.bytes()
+    }
+
+    fn flush(&mut self) {
+        if let Err(error) = self.successes.flush(self.page_size).and(self.failures.flush(self.page_size)) {
+            tracing::debug!(%error, "some attempts were left out of the history");
+        }
+    }
+}
+
+impl Search {
+    fn newest_in(&self, pages: &[Page]) -> io::Result<Vec<Found>> {
+        let mut found = Vec::new();
+        for page in pages.iter().rev().filter(|page| self.may_match_in(page)) {
+            page.read(|serial, endpoint, attempt| {
+                if self.matches(serial, endpoint, &attempt) {
+                    found.push(Found { serial, endpoint: endpoint.to_owned(), attempt });
+                }
+            })?;
+            if found.len() >= self.limit {
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    fn may_match_in(&self, page: &Page) -> bool {
+        self.before_serial.is_none_or(|before| page.first_serial < before)
+            && page.summary.get().is_none_or(|summary| {
+                self.since.is_none_or(|since| summary.latest >= since)
+                    && self
+                        .events
+                        .as_ref()
+                        .is_none_or(|events| events.seqs().any(|seq| summary.events.contains(&seq)))
+            })
+    }
+
+    fn matches(&self, serial: u64, endpoint: &str, attempt: &Attempt) -> bool {
+        self.before_serial.is_none_or(|before| serial < before)
+            && self.endpoint.as_ref().is_none_or(|wanted| wanted == endpoint)
+            && self.events.as_ref().is_none_or(|events| events.seqs().any(|seq| attempt.events.contains(seq)))
+            && self.delivery_id.as_ref().is_none_or(|id| *id == attempt.delivery_id)
+            && self.verdicts.contains(&attempt.verdict)
+            && self.since.is_none_or(|since| attempt.at >= since)
+    }
+}

@@ -1,0 +1,142 @@
+//! An immutable file of id entries in order of hash: four little-endian u64s each, nothing else.
+//!
+//! It needs no checksum: damage can hide an id, but cannot forge a 128-bit match.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use super::{Entry, Key};
+use crate::event::Seq;
+use crate::files::{Replacement, WithPath};
+use crate::time::Moment;
+
+pub const EXTENSION: &str = "ids";
+const ENTRY_SIZE: usize = 32;
+
+/// How many entries one read of a search takes in.
+const WINDOW: usize = 64;
+
+pub struct Table {
+    /// The stretch of the journal that it speaks for.
+    pub seqs: Range<Seq>,
+    pub entries: u64,
+    pub path: PathBuf,
+    file: File,
+}
+
+impl Table {
+    pub fn open(stem: &str, path: PathBuf) -> io::Result<Option<Self>> {
+        let seqs = stem.split_once('-').and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
+        seqs.map(|seqs| Self::open_as(seqs, path)).transpose()
+    }
+
+    fn open_as(seqs: Range<Seq>, path: PathBuf) -> io::Result<Self> {
+        let file = File::open(&path).at(&path)?;
+        Ok(Self { seqs, entries: file.metadata().at(&path)?.len() / ENTRY_SIZE as u64, path, file })
+    }
+
+    pub fn write(
+        dir: &Path,
+        seqs: Range<Seq>,
+        entries: impl Iterator<Item = io::Result<Entry>>,
+    ) -> io::Result<Self> {
+        let path = dir.join(format!("{:020}-{:020}.{EXTENSION}", seqs.start, seqs.end));
+        let mut file = Replacement::of(&path)?;
+        for entry in entries {
+            let Entry { key, seq, accepted } = entry?;
+            let words = [key.id, key.scope, seq, accepted.as_micros()].map(u64::to_le_bytes);
+            file.write_all(words.as_flattened()).at(&path)?;
+        }
+        file.commit()?;
+        Self::open_as(seqs, path)
+    }
+
+    pub fn written_at(&self) -> Option<std::time::SystemTime> {
+        self.file.metadata().and_then(|metadata| metadata.modified()).ok()
+    }
+
+    /// Visits the entries with this id hash. Hashes are uniform, so interpolation finds them in
+    /// two or three reads with nothing held in memory.
+    pub fn find(&self, id: u64, visit: &mut impl FnMut(Entry)) -> io::Result<()> {
+        let (mut places, mut hashes) = (0..self.entries, 0..u64::MAX);
+        let mut window = [[0; ENTRY_SIZE]; WINDOW];
+        let hash_of = |bytes: &[u8; ENTRY_SIZE]| decode(bytes).key.id;
+        while !places.is_empty() {
+            let fraction = id.saturating_sub(hashes.start) as f64
+                / (hashes.end.saturating_sub(hashes.start) as f64 + 1.0);
+            let guess = places.start + (fraction.min(1.0) * (places.end - places.start) as f64) as u64;
+            let start = guess
+                .saturating_sub(WINDOW as u64 / 2)
+                .min(places.end.saturating_sub(WINDOW as u64))
+                .max(places.start);
+            let window = &mut window[..WINDOW.min((places.end - start) as usize)];
+            self.read(start, window)?;
+            match window.partition_point(|entry| hash_of(entry) < id) {
+                0 if start > places.start => (places.end, hashes.end) = (start + 1, hash_of(&window[0])),
+                at if at == window.len() => {
+                    (places.start, hashes.start) = (start + at as u64, hash_of(&window[at - 1]))
+                }
+                at if hash_of(&window[at]) != id => break,
+                at => {
+                    let mut matches = self.entries_from(start + at as u64, WINDOW);
+                    while let Some(entry) = matches.next().transpose()?.filter(|entry| entry.key.id == id) {
+                        visit(entry);
+                    }
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn entries_from(&self, start: u64, per_read: usize) -> impl Iterator<Item = io::Result<Entry>> + '_ {
+        let mut buffer = vec![[0; ENTRY_SIZE]; per_read];
+        (start..self.entries).map(move |place| {
+            let at = (place - start) as usize % per_read;
+            if at == 0 {
+                self.read(place, &mut buffer[..per_read.min((self.entries - place) as usize)])?;
+            }
+            Ok(decode(&buffer[at]))
+        })
+    }
+
+    fn read(&self, place: u64, entries: &mut [[u8; ENTRY_SIZE]]) -> io::Result<()> {
+        self.file.read_exact_at(entries.as_flattened_mut(), place * ENTRY_SIZE as u64).at(&self.path)
+    }
+}
+
+fn decode(bytes: &[u8; ENTRY_SIZE]) -> Entry {
+    let word = |at: usize| u64::from_le_bytes(bytes.as_chunks().0[at]);
+    Entry { key: Key { id: word(0), scope: word(1) }, seq: word(2), accepted: Moment::from_micros(word(3)) }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(32))]
+
+        #[test]
+        fn a_search_finds_exactly_what_a_scan_does(
+            mut ids in prop::collection::vec(prop_oneof![8 => any::<u64>(), 1 => Just(7), 1 => Just(u64::MAX)], 0..1500),
+            absent: u64,
+        ) {
+            ids.sort();
+            let entry = |(seq, &id)| Entry { key: Key { id, scope: 0 }, seq, accepted: Moment::default() };
+            let entries: Vec<Entry> = (0..).zip(&ids).map(entry).collect();
+            let dir = tempfile::tempdir().unwrap();
+            let table = Table::write(dir.path(), 0..1, entries.iter().copied().map(Ok)).unwrap();
+            for id in ids.iter().copied().step_by(13).chain([0, 7, absent, u64::MAX]) {
+                let mut found = Vec::new();
+                table.find(id, &mut |entry| found.push(entry)).unwrap();
+                prop_assert_eq!(found, Vec::from_iter(entries.iter().copied().filter(|entry| entry.key.id == id)));
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The writing end of the journal.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::segment::{self, Layout, Segment};
+use super::{Journal, Stamp, Usage};
+use crate::event::Seq;
+use crate::files::{self, WithPath};
+use crate::store::codec;
+use crate::store::frame::{self, Kind};
+
+/// Events that reach the disk with one write and one sync.
+#[derive(Default)]
+pub struct Commit {
+    bytes: Vec<u8>,
+    /// Each frame's event, and where the frame ends in `bytes`.
+    frames: Vec<(Seq, usize)>,
+}
+
+impl Commit {
+    pub fn push(&mut self, seq: Seq, stamp: &Stamp, unstamped: &[u8], ends_request: bool) {
+        let kind = if ends_request { Kind::Event } else { Kind::EventAndMore };
+        frame::append(&mut self.bytes, kind, seq, |body| {
+            codec::append(stamp, body);
+            body.extend_from_slice(unstamped);
+        });
+        self.frames.push((seq, self.bytes.len()));
+    }
+
+    pub fn size(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(2 << 20);
+        self.frames.clear();
+        self.frames.shrink_to(4096);
+    }
+}
+
+pub struct Appender {
+    pub(super) journal: Arc<Journal>,
+    pub(super) active: Arc<Segment>,
+    pub(super) mark: Mark,
+    /// After a failed write or sync nobody knows what the file holds, so it is never written again.
+    pub(super) spoiled: bool,
+}
+
+impl Appender {
+    pub fn needs_new_segment(&self, segment_size: u64) -> bool {
+        self.spoiled || self.active.layout.read().bytes >= segment_size
+    }
+
+    /// Seals the active segment and starts one at `first`.
+    pub fn start_segment(&mut self, first: Seq) -> io::Result<()> {
+        let segment = Arc::new(create(&self.journal.dir, first)?);
+        let sealed = std::mem::replace(&mut self.active, segment.clone());
+        let layout = sealed.layout.read();
+        if !std::mem::take(&mut self.spoiled)
+            && sealed.file.write_all_at(&layout.footer(), layout.bytes).is_err()
+        {
+            // Without a footer the segment is scanned; half of one would look like damage.
+            let _ = sealed.file.set_len(layout.bytes);
+        }
+        drop(layout);
+        let mut catalog = self.journal.catalog.lock();
+        catalog.usage.insert(first, Usage::new(first, &Layout::default()));
+        catalog.active = segment;
+        Ok(())
+    }
+
+    /// When this returns `Ok`, the events are on stable storage and can be read.
+    pub fn append(&mut self, commit: &Commit) -> io::Result<()> {
+        let Segment { first, file, layout } = &*self.active;
+        let start = layout.read().bytes;
+        if let Err(error) = file.write_all_at(&commit.bytes, start).and_then(|()| file.sync_data()) {
+            self.spoiled = true;
+            // The producers are told "no", so the events had best not turn up after a restart.
+            let _ = file.set_len(start).and_then(|()| file.sync_data());
+            return Err(error).at(&segment::path(&self.journal.dir, *first));
+        }
+        let mut layout = layout.write();
+        for (seq, end) in &commit.frames {
+            let frame = layout.bytes..start + *end as u64;
+            layout.note(*seq, frame);
+        }
+        self.mark.set(layout.end);
+        if let Some(usage) = self.journal.catalog.lock().usage.get_mut(first) {
+            *usage = Usage { holds: usage.holds, ..Usage::new(*first, &layout) };
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn create(dir: &Path, first: Seq) -> io::Result<Segment> {
+    let path = segment::path(dir, first);
+    let file = files::open_private(&path)?;
+    if let Err(error) = files::sync_dir(dir) {
+        // Left in place, it would pass for the last segment at the next start.
+        files::remove(&path)?;
+        return Err(error);
+    }
+    Ok(Segment { first, file, layout: RwLock::default() })
+}
+
+/// How far the journal is known to have been synced, written after each sync and never waited for.
+///
+/// It tells a journal that was cut short, which is damage, from a write that was never finished.
+pub(super) struct Mark(File);
+
+impl Mark {
+    pub fn open(dir: &Path) -> io::Result<Self> {
+        files::open_private(&dir.join("synced")).map(Self)
+    }
+
+    pub fn get(&self) -> Option<Seq> {
+        let (mut seq, mut checksum) = ([0; 8], [0; 4]);
+        self.0.read_exact_at(&mut seq, 0).and_then(|()| self.0.read_exact_at(&mut checksum, 8)).ok()?;
+        (crc32fast::hash(&seq).to_le_bytes() == checksum).then_some(Seq::from_le_bytes(seq))
+    }
+
+    /// A mark that lags is still true, so a failure here is harmless.
+    pub fn set(&self, end: Seq) {
+        let mut bytes = [0; 12];
+        bytes[..8].copy_from_slice(&end.to_le_bytes());
+        bytes[8..].copy_from_slice(&crc32fast::hash(&end.to_le_bytes()).to_le_bytes());
+        let _ = self.0.write_all_at(&bytes, 0);
+    }
+}

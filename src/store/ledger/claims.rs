@@ -1,0 +1,177 @@
+//! Handing events out for delivery, and taking the results back.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Editor;
+use super::queue::{Claim, Horizon};
+use super::run_map::Run;
+use super::tags::{Death, Retry, Slot, Wait};
+use crate::event::Seq;
+use crate::store::runs::{EVERYTHING, Runs, length, overlap};
+use crate::time::{Moment, Reading};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Want {
+    pub fresh_events: u64,
+    /// Requests that are due to be tried again.
+    pub retries: usize,
+    /// Stop once this much has been read.
+    pub bytes: usize,
+    /// Hand out nothing past an event that awaits a retry.
+    pub ordered: bool,
+}
+
+/// What a queue holds besides the claimed events.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Outlook {
+    pub has_fresh: bool,
+    pub next_due: Option<Moment>,
+    pub horizon: Horizon,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    Delivered,
+    /// Try the events again together.
+    Retry {
+        attempts: u32,
+        due: Moment,
+    },
+    Dead {
+        attempts: u32,
+        reason: Arc<str>,
+    },
+    /// Break up a batch: its events wait as if they had never been tried.
+    Regroup,
+    /// Not tried after all.
+    Released,
+    /// The journal no longer has them.
+    Lost,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settlement {
+    pub events: Runs,
+    pub outcome: Outcome,
+}
+
+/// The members of one failed request, claimed.
+pub struct DueRequest {
+    pub attempts: u32,
+    pub members: Vec<Run<Wait>>,
+}
+
+impl Editor<'_> {
+    /// Claims up to `limit` waiting events, the oldest first. Also says whether more are left.
+    pub fn claim_fresh(&mut self, mut limit: u64) -> io::Result<(Vec<Run<Wait>>, bool)> {
+        let (mut claimed, mut more) = (Vec::new(), false);
+        'scan: for run in self.queue.waiting.scan(self.table, EVERYTHING) {
+            let (run, wait) = run?;
+            for free in self.queue.claims.gaps(&run) {
+                let taken = length(&free).min(limit);
+                limit -= taken;
+                claimed.extend((taken > 0).then_some((free.start..free.start + taken, wait)));
+                more = taken < length(&free);
+                if more {
+                    break 'scan;
+                }
+            }
+        }
+        self.queue
+            .claims
+            .extend(claimed.iter().map(|(run, wait)| (run.clone(), Claim { wait: *wait, retrying: false })));
+        Ok((claimed, more))
+    }
+
+    /// Claims requests that are due. Also says when the next one is.
+    pub fn claim_due(&mut self, now: Moment, want: Want) -> io::Result<(Vec<DueRequest>, Option<Moment>)> {
+        let mut slots = EVERYTHING;
+        if want.ordered {
+            let head = self.queue.retrying.first(self.table, EVERYTHING)?;
+            slots = head.map_or(0..0, |(_, retry)| retry.slot.run());
+        }
+        let (mut due, mut emptied, mut next_due) = (Vec::new(), Vec::new(), None);
+        for entry in self.queue.timetable.scan(self.table, slots) {
+            let (slot, span) = entry.map(|(run, span)| (Slot(run.start), span))?;
+            match self.members(slot, span)? {
+                None => emptied.push(slot),
+                Some(request) if request.members.iter().any(|(run, _)| self.queue.claims.overlaps(run)) => {}
+                Some(request) if slot.due() <= now && due.len() < want.retries => due.push(request),
+                Some(_) => {
+                    next_due = Some(slot.due());
+                    break;
+                }
+            }
+        }
+        emptied.into_iter().for_each(|slot| self.queue.timetable.remove(slot.run()));
+        let members = due.iter().flat_map(|request| &request.members);
+        self.queue
+            .claims
+            .extend(members.map(|(run, wait)| (run.clone(), Claim { wait: *wait, retrying: true })));
+        Ok((due, next_due))
+    }
+
+    pub(super) fn members(&self, slot: Slot, span: Range<Seq>) -> io::Result<Option<DueRequest>> {
+        let mut request = None;
+        for run in self.queue.retrying.scan(self.table, span) {
+            let (run, retry) = run?;
+            if retry.slot == slot {
+                let request =
+                    request.get_or_insert(DueRequest { attempts: retry.attempts, members: Vec::new() });
+                request.members.push((run, retry.wait));
+            }
+        }
+        Ok(request)
+    }
+
+    /// Applies an outcome to those of the events that are still claimed; a purge takes claims away.
+    pub fn settle(&mut self, Settlement { events, outcome }: &Settlement, now: Reading) -> io::Result<()> {
+        let claims = &self.queue.claims;
+        let claimed = events
+            .runs()
+            .iter()
+            .flat_map(|run| claims.overlapping(run).map(|(held, claim)| (overlap(held, run), *claim)));
+        let claimed: Vec<_> = claimed.collect();
+        let slot = match outcome {
+            Outcome::Retry { due, .. } if !claimed.is_empty() => self.book_slot(*due, events.span())?,
+            _ => Slot(0),
+        };
+        for (run, Claim { wait, retrying }) in claimed {
+            self.queue.claims.remove(run.clone());
+            match outcome {
+                Outcome::Released => continue,
+                _ if retrying => self.queue.retrying.remove(run.clone()),
+                _ => self.queue.waiting.remove(run.clone()),
+            }
+            match outcome {
+                Outcome::Delivered => {
+                    self.queue.profile.totals.delivered += length(&run);
+                    self.journal.release(&run);
+                }
+                Outcome::Retry { attempts, .. } => {
+                    self.queue.retrying.insert(run, Retry { wait, attempts: *attempts, slot })
+                }
+                Outcome::Dead { attempts, reason } => {
+                    self.queue.bury(
+                        run,
+                        Death { at: now, attempts: *attempts, reason: reason.clone(), own: wait.own },
+                    );
+                }
+                Outcome::Regroup | Outcome::Released => self.queue.waiting.insert(run, wait),
+                Outcome::Lost => self.journal.release(&run),
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn book_slot(&mut self, due: Moment, span: Range<Seq>) -> io::Result<Slot> {
+        let mut slot = Slot::at(due, span.start);
+        while self.queue.timetable.get(self.table, slot.0)?.is_some() {
+            slot.0 += 1;
+        }
+        self.queue.timetable.insert(slot.run(), span);
+        Ok(slot)
+    }
+}

@@ -1,0 +1,199 @@
+//! sled, made safe to depend on.
+//!
+//! sled's `flush` is no `fsync`, and it never syncs the files that large values go to. So values stay
+//! small, its `db` file is synced here, and every batch stores a digest of all rows. A database that
+//! fails to open, or does not add up to its digest, is set aside.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::hash::Hasher;
+use std::io;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+use siphasher::sip::SipHasher13;
+
+use crate::files::{self, WithPath};
+use crate::panics;
+
+/// Sixteen of these must fit in a page that sled keeps in its `db` file.
+pub const MAX_VALUE_SIZE: usize = 1500;
+
+const DIGEST_KEY: &[u8] = b"#";
+const CACHE_SIZE: u64 = 2 << 20;
+
+/// Garbage can make sled abort or hang, which shows only as starts that never got past opening it.
+const MOST_UNFINISHED_OPENS: u64 = 3;
+
+pub type Row = (sled::IVec, sled::IVec);
+
+/// New values by key. `None` deletes.
+pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+
+pub struct Table {
+    dir: PathBuf,
+    /// `None` from a failed write until sled has been reopened.
+    handle: Option<Handle>,
+    digest: u64,
+    /// Kept until it is synced, so that it can be applied again after a failure.
+    unsynced: Batch,
+}
+
+#[derive(Clone)]
+pub struct Handle {
+    db: sled::Db,
+    file: std::sync::Arc<File>,
+}
+
+impl Handle {
+    fn open(dir: &Path) -> io::Result<Self> {
+        let db = sled::Config::new().path(dir).cache_capacity(CACHE_SIZE).open().map_err(into_io).at(dir)?;
+        let file = File::open(dir.join("db")).at(dir)?.into();
+        // sled syncs neither its settings nor the folder that lists its files.
+        File::open(dir.join("conf")).and_then(|settings| settings.sync_all()).at(dir)?;
+        files::sync_dir(dir)?;
+        Ok(Self { db, file })
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.db.flush().map_err(into_io)?;
+        self.file.sync_data()
+    }
+
+    fn apply(&self, batch: &Batch) -> io::Result<()> {
+        let mut atomic = sled::Batch::default();
+        for (key, value) in batch {
+            match value {
+                Some(value) => atomic.insert(&**key, &**value),
+                None => atomic.remove(&**key),
+            }
+        }
+        self.db.apply_batch(atomic).map_err(into_io)
+    }
+
+    fn verified_digest(&self) -> io::Result<u64> {
+        let (mut stored, mut computed) = (0, 0);
+        for row in self.db.iter() {
+            match row.map_err(into_io)? {
+                (key, value) if key == DIGEST_KEY => {
+                    stored = value.first_chunk().copied().map_or(0, u64::from_le_bytes)
+                }
+                (key, value) => computed ^= row_hash(&key, &value),
+            }
+        }
+        if stored == computed {
+            Ok(stored)
+        } else {
+            Err(io::Error::other("its rows do not match their digest"))
+        }
+    }
+}
+
+impl Table {
+    /// Opens the database, or an empty one in its place if it cannot be trusted.
+    pub fn open(dir: PathBuf, set_aside_as: &Path) -> io::Result<Self> {
+        let opens_path = dir.with_extension("opening");
+        let opens = files::open_private(&opens_path)?;
+        let unfinished = opens.metadata().at(&opens_path)?.len();
+        opens.set_len(unfinished + 1).at(&opens_path)?;
+
+        let open = || {
+            files::ensure_dir(&dir)?;
+            let handle = Handle::open(&dir)?;
+            Ok((handle.verified_digest()?, handle))
+        };
+        let opened: io::Result<_> = match unfinished {
+            MOST_UNFINISHED_OPENS.. => Err(io::Error::other("opening it has ended the process repeatedly")),
+            _ => panics::tolerate(open).unwrap_or_else(|| Err(io::Error::other("sled panicked"))),
+        };
+        let opened = match opened {
+            Err(error) if !blames_the_machine(&error) => {
+                tracing::error!(%error, moved_to = %set_aside_as.display(), "the queue database is damaged");
+                // Only the latest is kept, so that repeated trouble cannot fill the disk.
+                let _ = fs::remove_dir_all(set_aside_as);
+                fs::rename(&dir, set_aside_as).at(&dir).and_then(|()| open())
+            }
+            opened => opened,
+        };
+        files::remove(&opens_path)?;
+        let (digest, handle) = opened?;
+        Ok(Self { dir, handle: Some(handle), digest, unsynced: Batch::new() })
+    }
+
+    pub fn rows(
+        &self,
+        keys: RangeInclusive<Vec<u8>>,
+    ) -> io::Result<impl DoubleEndedIterator<Item = io::Result<Row>> + use<>> {
+        Ok(self.handle()?.db.range(keys).map(|row| row.map_err(into_io)))
+    }
+
+    /// After `Ok` the batch is sure to be stored in the end, though perhaps only after [`Self::mend`].
+    pub fn write(&mut self, mut batch: Batch) -> io::Result<()> {
+        let (handle, mut digest) = (self.handle()?, self.digest);
+        for (key, value) in &batch {
+            let old = handle.db.get(key).map_err(into_io)?;
+            digest ^=
+                old.map_or(0, |old| row_hash(key, &old)) ^ value.as_ref().map_or(0, |new| row_hash(key, new));
+        }
+        batch.insert(DIGEST_KEY.to_vec(), Some(digest.to_le_bytes().to_vec()));
+        if let Err(error) = handle.apply(&batch) {
+            tracing::debug!(%error, "the queue database refused a batch");
+            self.handle = None;
+        }
+        self.digest = digest;
+        self.unsynced.append(&mut batch);
+        Ok(())
+    }
+
+    /// What to sync, if anything needs it. Report the result to [`Self::note_sync`].
+    pub fn unsynced(&self) -> io::Result<Option<Handle>> {
+        Ok((!self.unsynced.is_empty()).then_some(self.handle()?.clone()))
+    }
+
+    pub fn note_sync(&mut self, succeeded: bool) {
+        if succeeded { self.unsynced.clear() } else { self.handle = None }
+    }
+
+    /// sled refuses all work after one I/O error, such as a full disk, until it is opened anew.
+    pub fn mend(&mut self) -> io::Result<()> {
+        if self.handle.is_none() {
+            let handle = Handle::open(&self.dir)?;
+            handle.apply(&self.unsynced)?;
+            // The restart that follows rebuilds the queues from the journal.
+            assert_eq!(handle.verified_digest().ok(), Some(self.digest), "the queue database lost rows");
+            self.handle = Some(handle);
+        }
+        Ok(())
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.handle
+            .as_ref()
+            .and_then(|handle| handle.file.metadata().ok())
+            .map_or(0, |metadata| metadata.len())
+    }
+
+    fn handle(&self) -> io::Result<&Handle> {
+        self.handle.as_ref().ok_or_else(|| io::Error::other("the queue database cannot be written"))
+    }
+}
+
+fn row_hash(key: &[u8], value: &[u8]) -> u64 {
+    let mut hasher = SipHasher13::new();
+    hasher.write(key);
+    hasher.write(value);
+    hasher.finish()
+}
+
+/// Starting afresh would not help, and would cost the attempt counts and the dead queue.
+fn blames_the_machine(error: &io::Error) -> bool {
+    use io::ErrorKind::{OutOfMemory, PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | PermissionDenied | ReadOnlyFilesystem | OutOfMemory)
+}
+
+fn into_io(error: sled::Error) -> io::Error {
+    match error {
+        sled::Error::Io(error) => error,
+        other => io::Error::other(other.to_string()),
+    }
+}

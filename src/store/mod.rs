@@ -1,0 +1,175 @@
+//! Durable storage: a journal of events in front of queues in sled.
+//!
+//! Invariants:
+//! - A producer is answered only after its event's journal write has been synced.
+//! - A checkpoint stores all queues together with the journal position that they cover.
+//! - An event leaves the journal only after a checkpoint in which no queue holds it.
+//! - So the journal alone can rebuild the queues. That may repeat deliveries, and loses none.
+//!
+//! docs/architecture.md lists the files.
+
+mod codec;
+mod folder;
+mod frame;
+mod handout;
+mod history;
+mod ids;
+mod inspect;
+mod journal;
+mod ledger;
+mod operate;
+mod recover;
+mod runs;
+mod submission;
+mod upkeep;
+mod writer;
+
+use std::hash::Hasher;
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+pub use folder::{FORMAT_VERSION, OpenError};
+pub use handout::{Handout, Item};
+pub use history::{Attempt, Found, Search, Verdict};
+pub use inspect::{QueueReport, StorageReport};
+pub use journal::Record;
+pub use ledger::{
+    Death, Fingerprint, Horizon, Outage, Outcome, Outlook, Place, Settlement, Standing, Toll, Totals, Wait,
+    Want,
+};
+pub use operate::DeadChoice;
+pub use runs::Runs;
+pub use submission::{Receipt, Submission};
+
+use crate::event::Refusal;
+use crate::time::Clock;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limits {
+    pub max_size: u64,
+    pub min_free: u64,
+    pub history_size: u64,
+    pub keep_dead: Duration,
+    pub dedupe_window: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        const DAY: Duration = Duration::from_secs(86_400);
+        Self {
+            max_size: 10 << 30,
+            min_free: 256 << 20,
+            history_size: 256 << 20,
+            keep_dead: 30 * DAY,
+            dedupe_window: DAY,
+        }
+    }
+}
+
+impl Limits {
+    /// Space comes back a segment at a time, so small limits get small segments.
+    fn segment_size(&self) -> u64 {
+        (self.max_size / 8).min((self.history_size / 8).max(1 << 20)).clamp(16 << 10, 16 << 20)
+    }
+
+    fn attempts_budget(&self) -> u64 {
+        self.history_size / 4
+    }
+
+    fn events_budget(&self) -> u64 {
+        self.history_size - self.attempts_budget()
+    }
+}
+
+pub struct Store {
+    folder: folder::Folder,
+    journal: Arc<journal::Journal>,
+    ids: ids::Ids,
+    history: history::History,
+    ledger: Mutex<ledger::Ledger>,
+    pub clock: Clock,
+    limits: Mutex<Limits>,
+    requests: mpsc::Sender<writer::Request>,
+    /// Bytes of unsettled events when last measured, plus those accepted since.
+    needed_bytes: AtomicU64,
+    lost_events: AtomicU64,
+    checkpointing: Mutex<()>,
+    /// Held while settled events are being deleted, or queued again.
+    reclaiming: Mutex<()>,
+    /// Dropping a sender asks its thread to stop.
+    threads: Mutex<Vec<(mpsc::Sender<()>, JoinHandle<()>)>>,
+}
+
+impl Store {
+    /// Hands the events to the writer at once. The future gives a receipt for each, once all are on
+    /// stable storage.
+    pub fn submit(
+        &self,
+        submission: Submission,
+    ) -> impl Future<Output = Result<Vec<Receipt>, Refusal>> + use<> {
+        let (producer, answer) = oneshot::channel();
+        // If the writer has stopped, `producer` is dropped and the answer says so.
+        let _ = self.requests.send(writer::Request::Store(submission, producer));
+        async { answer.await.unwrap_or_else(|_| Err(Refusal::shutting_down())) }
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn limits(&self) -> Limits {
+        *self.limits.lock()
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        *self.limits.lock() = limits;
+    }
+
+    /// A hash that is stable for this data folder, and means nothing without it.
+    pub fn fingerprint<'a>(&self, parts: impl IntoIterator<Item = &'a [u8]>) -> u64 {
+        let mut hasher = siphasher::sip::SipHasher24::new_with_key(&self.folder.salt.0);
+        for part in parts {
+            hasher.write(&(part.len() as u64).to_le_bytes());
+            hasher.write(part);
+        }
+        hasher.finish()
+    }
+
+    /// Finishes the commits that are waiting, and takes a last checkpoint.
+    pub fn close(&self) -> io::Result<()> {
+        self.stop_threads();
+        self.checkpoint()
+    }
+
+    fn stop_threads(&self) {
+        let _ = self.requests.send(writer::Request::Stop);
+        let (stops, threads): (Vec<_>, Vec<_>) = self.threads.lock().drain(..).unzip();
+        drop(stops);
+        for thread in threads {
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        }
+    }
+
+    fn spawn(&self, name: &str, work: impl FnOnce(mpsc::Receiver<()>) + Send + 'static) -> io::Result<()> {
+        let (stop, stopped) = mpsc::channel();
+        let thread = thread::Builder::new().name(name.into()).spawn(move || work(stopped))?;
+        self.threads.lock().push((stop, thread));
+        Ok(())
+    }
+
+    fn measure_needed_bytes(&self) -> u64 {
+        let needed = self.journal.needed_bytes();
+        self.needed_bytes.store(needed, Ordering::Relaxed);
+        needed
+    }
+}
+
+#[cfg(test)]
+mod model_tests;

@@ -1,0 +1,74 @@
+//! A set of events, kept as runs of consecutive sequence numbers.
+
+use std::ops::Range;
+
+use bincode::{Decode, Encode};
+
+use crate::event::Seq;
+
+/// Runs must be added in ascending order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Runs(Vec<Range<Seq>>);
+
+impl Runs {
+    pub fn one(seq: Seq) -> Self {
+        Self::from_iter([seq])
+    }
+
+    pub fn push(&mut self, run: Range<Seq>) {
+        match self.0.last_mut() {
+            _ if run.is_empty() => {}
+            Some(last) if last.end == run.start => last.end = run.end,
+            _ => self.0.push(run),
+        }
+    }
+
+    pub fn runs(&self) -> &[Range<Seq>] {
+        &self.0
+    }
+
+    pub fn seqs(&self) -> impl Iterator<Item = Seq> + '_ {
+        self.0.iter().cloned().flatten()
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.iter().map(length).sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn contains(&self, seq: Seq) -> bool {
+        self.0.get(self.0.partition_point(|run| run.end <= seq)).is_some_and(|run| run.contains(&seq))
+    }
+
+    /// From the first event to the last, gaps included.
+    pub fn span(&self) -> Range<Seq> {
+        self.0.first().zip(self.0.last()).map_or(0..0, |(first, last)| first.start..last.end)
+    }
+}
+
+impl FromIterator<Range<Seq>> for Runs {
+    fn from_iter<I: IntoIterator<Item = Range<Seq>>>(runs: I) -> Self {
+        let mut all = Self::default();
+        runs.into_iter().for_each(|run| all.push(run));
+        all
+    }
+}
+
+impl FromIterator<Seq> for Runs {
+    fn from_iter<I: IntoIterator<Item = Seq>>(seqs: I) -> Self {
+        seqs.into_iter().map(|seq| seq..seq + 1).collect()
+    }
+}
+
+pub const EVERYTHING: Range<Seq> = 0..Seq::MAX;
+
+pub fn length(run: &Range<Seq>) -> u64 {
+    run.end.saturating_sub(run.start)
+}
+
+pub fn overlap(one: &Range<Seq>, other: &Range<Seq>) -> Range<Seq> {
+    one.start.max(other.start)..one.end.min(other.end)
+}
