@@ -5,9 +5,11 @@
 
 pub mod event;
 pub mod files;
+pub mod format;
 pub mod json;
 pub mod name;
 pub mod panics;
+pub mod routing;
 pub mod store;
 pub mod text;
 pub mod time;

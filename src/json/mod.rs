@@ -2,6 +2,8 @@
 
 mod object;
 mod peek;
+mod style;
 
 pub use object::ObjectWriter;
 pub use peek::{elements, member, members, nests_deeper_than, path, scalar_text, string};
+pub use style::Style;

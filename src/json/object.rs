@@ -32,6 +32,15 @@ impl ObjectWriter {
         self.raw(&quoted_key[1..quoted_key.len() - 1], json)
     }
 
+    /// Adds all members of another object, white space included.
+    pub fn splice(&mut self, object: &str) {
+        let members = &object[1..object.len() - 1];
+        if !members.trim().is_empty() {
+            self.bytes.extend((self.bytes.len() > 1).then_some(b','));
+            self.bytes.extend_from_slice(members.as_bytes());
+        }
+    }
+
     pub fn finish(mut self) -> Vec<u8> {
         self.bytes.push(b'}');
         self.bytes

@@ -1,0 +1,67 @@
+//! SolidScale, whose receivers hash the body only after parsing it and writing it again.
+
+use std::time::Duration;
+
+use super::{Context, Conventions, Format, Key, Message, Received, USUAL, Wire, object_for, same_signature};
+use crate::event::Event;
+use crate::json::{ObjectWriter, Style};
+
+const SIGNATURE: &str = "X-Webhook-Signature";
+
+pub struct SolidScale;
+
+impl Format for SolidScale {
+    fn name(&self) -> &'static str {
+        "solidscale"
+    }
+
+    fn conventions(&self) -> Conventions {
+        Conventions {
+            timeout: Duration::from_secs(30),
+            json_style: Some(Style::JavaScript),
+            https_only: true,
+            user_agent: "SolidScale-Webhook/1.0",
+            catalogue: include_str!("catalogue/solidscale.toml"),
+            ..USUAL
+        }
+    }
+
+    fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {
+        let mut body = object_for(event);
+        body.value("event", event.kind)
+            .value("eventId", format_args!("evt_{}", event.id.strip_prefix("evt_").unwrap_or(&event.id)))
+            .value("timestamp", event.timestamp)
+            .raw("chatbotId", context.identifier("chatbotId")?.unwrap_or("0"))
+            .raw("chatbotName", context.string("chatbotName")?.unwrap_or("null"))
+            .raw("userId", context.identifier("userId")?.unwrap_or("0"))
+            .raw("data", event.payload);
+        Ok(body)
+    }
+
+    fn handshake(&self, event: &Event, context: &Context, challenge: &str) -> Result<ObjectWriter, String> {
+        let mut body = self.envelope(event, context)?;
+        body.value("challenge", challenge);
+        Ok(body)
+    }
+
+    fn sign(&self, message: &Message, wire: &Wire, put: &mut dyn FnMut(&str, &str)) {
+        if let Some(key) = &wire.keys.current {
+            put(SIGNATURE, &signature(key, message.body));
+        }
+        put("X-Webhook-Event", message.kind);
+        put(
+            "X-Webhook-Delivery-Id",
+            &format!("del_{}", uuid::Builder::from_random_bytes(rand::random()).as_uuid()),
+        );
+        put("X-Webhook-Timestamp", &message.at.as_seconds().to_string());
+    }
+
+    fn verify(&self, request: &Received, key: &Key) -> Option<Result<(), &'static str>> {
+        request.header("X-Webhook-Delivery-Id")?;
+        Some(same_signature(request.header(SIGNATURE)?, &signature(key, request.body)))
+    }
+}
+
+fn signature(key: &Key, body: &[u8]) -> String {
+    format!("sha256={}", hex::encode(key.hmac_sha256(&[body])))
+}

@@ -1,0 +1,67 @@
+//! A format together with one endpoint's settings for it.
+
+use super::{Context, Format, Keys, Message};
+use crate::event::Event;
+use crate::json::{self, ObjectWriter, Style};
+use crate::time::WallTime;
+
+pub const TEST_TYPE: &str = "webhook.test";
+pub const VERIFY_TYPE: &str = "webhook.verify";
+
+pub struct Wire {
+    pub format: &'static dyn Format,
+    pub keys: Keys,
+    pub json_style: Option<Style>,
+    /// A JSON object.
+    pub context: Option<String>,
+    pub header_prefix: Option<String>,
+}
+
+impl Wire {
+    /// The error says why the event cannot be sent this way.
+    pub fn envelope(&self, event: &Event) -> Result<Vec<u8>, String> {
+        self.styled(self.format.envelope(event, &self.context_for(event))?)
+    }
+
+    pub fn handshake(&self, challenge: &str) -> Result<(Event<'static>, Vec<u8>), String> {
+        let (event, payload) =
+            (Event::unstored(VERIFY_TYPE, ""), serde_json::json!({ "challenge": challenge }));
+        let carrier = Event { payload: &payload.to_string(), ..event.clone() };
+        Ok((event, self.styled(self.format.handshake(&carrier, &self.context_for(&carrier), challenge)?)?))
+    }
+
+    pub fn test(&self) -> Result<(Event<'static>, Vec<u8>), String> {
+        let event = Event::unstored(TEST_TYPE, "");
+        let payload =
+            serde_json::json!({ "message": "A test event from hookspool", "testTimestamp": event.timestamp });
+        let body = self.envelope(&Event { payload: &payload.to_string(), ..event.clone() })?;
+        Ok((event, body))
+    }
+
+    /// The names of the headers that the format sets, in their customary case.
+    pub fn header_names(&self) -> Vec<String> {
+        let sample = Message { endpoint: "", id: "", seq: 0, kind: "", body: b"", at: WallTime::now() };
+        let mut names = Vec::new();
+        self.format.sign(&sample, self, &mut |name, _| names.push(name.to_owned()));
+        names
+    }
+
+    fn context_for<'a>(&'a self, event: &Event<'a>) -> Context<'a> {
+        Context { of_event: event.context, of_endpoint: self.context.as_deref() }
+    }
+
+    fn styled(&self, envelope: ObjectWriter) -> Result<Vec<u8>, String> {
+        let bytes = envelope.finish();
+        match self.json_style {
+            Some(style) => style.rewrite(&String::from_utf8_lossy(&bytes)).map(String::into_bytes),
+            None => Ok(bytes),
+        }
+    }
+}
+
+pub fn answers_challenge(body: &[u8], challenge: &str) -> bool {
+    let body = String::from_utf8_lossy(body);
+    let body = body.trim_start_matches('\u{feff}').trim();
+    body == challenge
+        || json::string(json::member(body, "challenge").unwrap_or(body)).is_some_and(|text| text == challenge)
+}

@@ -1,0 +1,180 @@
+//! Rewrites JSON as an interpreter would after parsing it, for receivers that hash their own copy.
+
+mod number;
+mod string;
+
+use indexmap::IndexMap;
+
+use super::{elements, members};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Style {
+    /// `JSON.stringify(JSON.parse(b))`
+    JavaScript,
+    /// `json.dumps(json.loads(b), separators=(',', ':'))`
+    Python,
+    /// `json_encode(json_decode(b, true))`
+    Php,
+}
+
+impl Style {
+    /// The values of `json_style`.
+    pub const CHOICES: [(&str, Option<Self>); 4] = [
+        ("verbatim", None),
+        ("javascript", Some(Self::JavaScript)),
+        ("python", Some(Self::Python)),
+        ("php", Some(Self::Php)),
+    ];
+
+    pub fn name(style: Option<Self>) -> &'static str {
+        Self::CHOICES.iter().find(|(_, choice)| *choice == style).map_or("", |(name, _)| name)
+    }
+
+    /// `json` must be valid, and no deeper than an event may be.
+    pub fn rewrite(self, json: &str) -> Result<String, String> {
+        let mut out = String::with_capacity(json.len());
+        match self.write(json, &mut out) {
+            Ok(()) => Ok(out),
+            Err(what) => Err(format!("json_style `{}` cannot express {what}", Self::name(Some(self)))),
+        }
+    }
+
+    fn write(self, json: &str, out: &mut String) -> Result<(), String> {
+        let invalid = || "invalid JSON".to_owned();
+        match json.as_bytes().first().ok_or_else(invalid)? {
+            b'{' => self.write_object(members(json).ok_or_else(invalid)?, out),
+            b'[' => self.write_array(elements(json).ok_or_else(invalid)?, out),
+            b'"' => string::write(self, json, out),
+            b't' | b'f' | b'n' => {
+                out.push_str(json);
+                Ok(())
+            }
+            _ => number::write(self, json, out),
+        }
+    }
+
+    fn write_array<'a>(
+        self,
+        elements: impl IntoIterator<Item = &'a str>,
+        out: &mut String,
+    ) -> Result<(), String> {
+        out.push('[');
+        for (at, element) in elements.into_iter().enumerate() {
+            out.extend((at > 0).then_some(','));
+            self.write(element, out)?;
+        }
+        out.push(']');
+        Ok(())
+    }
+
+    fn write_object(self, members: Vec<(&str, &str)>, out: &mut String) -> Result<(), String> {
+        // In all three, a repeated key keeps its first place and takes its last value.
+        let mut object = IndexMap::with_capacity(members.len());
+        for (key, value) in members {
+            let mut styled = String::with_capacity(key.len());
+            string::write(self, key, &mut styled)?;
+            object.insert(styled, value);
+        }
+        match self {
+            Self::JavaScript => object.sort_by_cached_key(|key, _| array_index(key).unwrap_or(u32::MAX)),
+            Self::Php if object.keys().zip(0..).all(|(key, at)| array_index(key) == Some(at)) => {
+                return self.write_array(object.into_values(), out);
+            }
+            Self::Php | Self::Python => {}
+        }
+        out.push('{');
+        for (at, (key, value)) in object.into_iter().enumerate() {
+            out.extend((at > 0).then_some(','));
+            out.push_str(&key);
+            out.push(':');
+            self.write(value, out)?;
+        }
+        out.push('}');
+        Ok(())
+    }
+}
+
+fn array_index(quoted_key: &str) -> Option<u32> {
+    let key = quoted_key.trim_matches('"');
+    key.parse().ok().filter(|_| key == "0" || !key.starts_with(['0', '+']))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::Style::{self, JavaScript, Php, Python};
+
+    fn in_each_style(json: &str) -> [String; 3] {
+        [JavaScript, Python, Php].map(|style| style.rewrite(json).unwrap_or_else(|why| why))
+    }
+
+    #[test]
+    fn numbers_are_written_as_each_interpreter_writes_them() {
+        assert_eq!(
+            in_each_style("[1.0, 1.10, -0, -0.0, 1e16, 1e21, 0.00001, 18446744073709551617]"),
+            [
+                "[1,1.1,0,0,10000000000000000,1e+21,0.00001,18446744073709552000]",
+                "[1.0,1.1,0,-0.0,1e+16,1e+21,1e-05,18446744073709551617]",
+                "[1,1.1,-0,-0,10000000000000000,1.0e+21,1.0e-5,1.8446744073709552e+19]",
+            ]
+        );
+    }
+
+    #[test]
+    fn text_is_escaped_as_each_interpreter_escapes_it() {
+        assert_eq!(
+            in_each_style(r#""é😀\/\u0041\u000A\u007f\u0000""#),
+            [
+                "\"é😀/A\\n\u{7f}\\u0000\"",
+                r#""\u00e9\ud83d\ude00/A\n\u007f\u0000""#,
+                "\"\\u00e9\\ud83d\\ude00\\/A\\n\u{7f}\\u0000\"",
+            ]
+        );
+    }
+
+    #[test]
+    fn objects_keep_each_interpreters_order_and_shape() {
+        assert_eq!(
+            in_each_style(r#"{"b":1,"2":{},"01":{"0":"x"},"1":2,"\u0062":3}"#),
+            [
+                r#"{"1":2,"2":{},"b":3,"01":{"0":"x"}}"#,
+                r#"{"b":3,"2":{},"01":{"0":"x"},"1":2}"#,
+                r#"{"b":3,"2":[],"01":["x"],"1":2}"#,
+            ]
+        );
+    }
+
+    #[test]
+    fn what_cannot_be_expressed_is_named() {
+        assert!(in_each_style("[1e400]").iter().all(|why| why.contains("cannot express the number `1e400`")));
+        let [javascript, python, php] = in_each_style(r#""\uD800""#);
+        assert_eq!([javascript, python], [r#""\ud800""#; 2]);
+        assert!(php.contains("half a surrogate pair"), "{php}");
+    }
+
+    fn any_json() -> impl Strategy<Value = String> {
+        let text = r#""([a-c0-2/é😀]|\\n|\\u00[0-9a-f]{2}|\\ud83d\\ude00){0,3}""#;
+        let leaf = prop_oneof![text, r"-?(0|[1-9][0-9]{0,20})(\.[0-9]{1,20})?(e-?[0-9]{1,2})?", "true|null"];
+        leaf.prop_recursive(4, 40, 5, move |inner| {
+            let member = (text, inner.clone()).prop_map(|(key, value)| format!("{key} : {value}"));
+            prop_oneof![
+                prop::collection::vec(inner, 0..5).prop_map(|all| format!("[{}]", all.join(", "))),
+                prop::collection::vec(member, 0..5).prop_map(|all| format!("{{{}}}", all.join(","))),
+            ]
+        })
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(500))]
+
+        #[test]
+        fn rewriting_gives_valid_json_that_rewriting_leaves_alone(json in any_json()) {
+            for style in Style::CHOICES.iter().filter_map(|(_, style)| *style) {
+                let once = style.rewrite(&json).unwrap();
+                prop_assert!(serde_json::from_str::<serde_json::Value>(&once).is_ok(), "{once}");
+                prop_assert_eq!(style.rewrite(&once).unwrap(), once);
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Finds the subscriptions that may match an event, by its type and by one filter of each.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::interest::{Subscription, matches_pattern};
+use super::subject::Subject;
+use crate::event::OWN_PREFIX;
+
+/// One entry of one endpoint's `events`.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub endpoint: usize,
+    pub entry: usize,
+}
+
+#[derive(Default)]
+pub struct Index {
+    /// Patterns, by what precedes their first `*`.
+    by_head: Anchors,
+    /// Patterns that start with `*`, by what follows their last one.
+    by_tail: Anchors,
+}
+
+#[derive(Default)]
+struct Anchors {
+    lengths: BTreeSet<usize>,
+    patterns: HashMap<String, Vec<Pattern>>,
+}
+
+#[derive(Default)]
+struct Pattern {
+    text: String,
+    unfiltered: Vec<Entry>,
+    /// By the name and the values of the entry's first filter.
+    filtered: HashMap<String, HashMap<String, Vec<Entry>>>,
+}
+
+impl Index {
+    pub fn add(&mut self, Subscription { pattern: text, filters }: &Subscription, entry: Entry) {
+        let (anchors, anchor) = match text.strip_prefix('*') {
+            Some(rest) => (&mut self.by_tail, rest.rsplit('*').next()),
+            None => (&mut self.by_head, text.split('*').next()),
+        };
+        let anchor = anchor.unwrap_or_default();
+        anchors.lengths.insert(anchor.len());
+        let patterns = anchors.patterns.entry(anchor.into()).or_default();
+        let at = patterns.iter().position(|pattern| pattern.text == *text).unwrap_or_else(|| {
+            patterns.push(Pattern { text: text.clone(), ..Pattern::default() });
+            patterns.len() - 1
+        });
+        match filters.first() {
+            None => patterns[at].unfiltered.push(entry),
+            Some((name, values)) => {
+                let by_value = patterns[at].filtered.entry(name.clone()).or_default();
+                values.iter().for_each(|value| by_value.entry(value.clone()).or_default().push(entry));
+            }
+        }
+    }
+
+    pub fn candidates(&self, subject: &Subject, visit: &mut impl FnMut(Entry)) {
+        let kind = subject.kind();
+        let heads = self.by_head.find(kind.len(), |length| kind.get(..length));
+        let tails = self.by_tail.find(kind.len(), |length| kind.get(kind.len() - length..));
+        let is_own = kind.starts_with(OWN_PREFIX);
+        for pattern in heads.chain(tails) {
+            if (is_own && !pattern.text.starts_with(OWN_PREFIX)) || !matches_pattern(&pattern.text, kind) {
+                continue;
+            }
+            let filtered =
+                pattern.filtered.iter().filter_map(|(name, by_value)| by_value.get(&*subject.value(name)?));
+            pattern.unfiltered.iter().chain(filtered.flatten()).copied().for_each(&mut *visit);
+        }
+    }
+}
+
+impl Anchors {
+    fn find<'a>(
+        &'a self,
+        longest: usize,
+        anchor: impl Fn(usize) -> Option<&'a str>,
+    ) -> impl Iterator<Item = &'a Pattern> {
+        self.lengths.range(..=longest).filter_map(move |length| self.patterns.get(anchor(*length)?)).flatten()
+    }
+}

@@ -1,0 +1,39 @@
+//! What one endpoint wants to be sent.
+
+#[derive(Clone, Debug)]
+pub struct Interest {
+    pub events: Vec<Subscription>,
+    /// In lower case.
+    pub keywords: Vec<String>,
+    pub tenant: Tenant,
+}
+
+#[derive(Clone, Debug)]
+pub struct Subscription {
+    pub pattern: String,
+    /// Each filter's name, and the values of which one must match.
+    pub filters: Vec<(String, Vec<String>)>,
+}
+
+impl Subscription {
+    pub fn to(pattern: &str) -> Self {
+        Self { pattern: pattern.into(), filters: Vec::new() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Tenant {
+    None,
+    Any,
+    One(String),
+}
+
+/// `*` matches any run of characters.
+pub fn matches_pattern(pattern: &str, kind: &str) -> bool {
+    let Some((head, rest)) = pattern.split_once('*') else { return pattern == kind };
+    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = kind.strip_prefix(head).and_then(|kind| kind.strip_suffix(tail));
+    between.is_some_and(|between| {
+        middle.split('*').try_fold(between, |rest, part| Some(rest.split_once(part)?.1)).is_some()
+    })
+}

@@ -1,0 +1,68 @@
+//! Decides who gets an event. The work follows the matches, not the number of endpoints.
+
+mod index;
+mod interest;
+mod subject;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use index::Index;
+pub use interest::{Interest, Subscription, Tenant, matches_pattern};
+use subject::Subject;
+pub use subject::number_text;
+
+use crate::event::Draft;
+use crate::format::{Catalogue, Filter};
+use crate::name::EndpointName;
+
+#[derive(Default)]
+pub struct Router {
+    endpoints: Vec<(EndpointName, Arc<Interest>)>,
+    without_tenant: Index,
+    by_tenant: HashMap<String, Index>,
+    any_tenant: Index,
+    /// By event type.
+    named_filters: HashMap<String, Vec<Filter>>,
+}
+
+impl Router {
+    pub fn new(endpoints: Vec<(EndpointName, Arc<Interest>)>, catalogue: &Catalogue) -> Self {
+        let mut router = Self::default();
+        for (endpoint, (_, interest)) in endpoints.iter().enumerate() {
+            let index = match &interest.tenant {
+                Tenant::None => &mut router.without_tenant,
+                Tenant::Any => &mut router.any_tenant,
+                Tenant::One(tenant) => router.by_tenant.entry(tenant.clone()).or_default(),
+            };
+            for (entry, subscription) in interest.events.iter().enumerate() {
+                index.add(subscription, index::Entry { endpoint, entry });
+            }
+        }
+        let with_filters = catalogue.types(None).into_iter().filter(|known| !known.filters.is_empty());
+        router.named_filters =
+            with_filters.map(|known| (known.kind.clone(), known.filters.clone())).collect();
+        Self { endpoints, ..router }
+    }
+
+    pub fn recipients(&self, event: &Draft) -> Vec<EndpointName> {
+        let subject = Subject::new(event, &self.named_filters);
+        let of_tenant =
+            event.tenant.as_ref().map_or(Some(&self.without_tenant), |tenant| self.by_tenant.get(&**tenant));
+        let mut found = Vec::new();
+        for index in of_tenant.into_iter().chain([&self.any_tenant]) {
+            index.candidates(&subject, &mut |index::Entry { endpoint, entry }| {
+                let interest = &self.endpoints[endpoint].1;
+                if subject.passes(&interest.events[entry].filters) && subject.mentions(&interest.keywords) {
+                    found.push(endpoint);
+                }
+            });
+        }
+        found.sort_unstable();
+        found.dedup();
+        found.into_iter().map(|endpoint| self.endpoints[endpoint].0.clone()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests;
