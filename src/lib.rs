@@ -13,8 +13,18 @@ pub mod routing;
 pub mod store;
 pub mod text;
 pub mod time;
+pub mod transport;
 pub mod trouble;
 pub mod units;
+
+/// Runs work that may wait for the disk on a thread of its own.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(result) => result,
+        // A panic has ended the process by now, so the runtime is shutting down.
+        Err(_) => std::future::pending().await,
+    }
+}
 
 /// Property tests run the same cases every time, unless `PROPTEST_CASES` or `PROPTEST_RNG_SEED` say otherwise.
 #[cfg(test)]

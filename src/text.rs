@@ -60,6 +60,12 @@ pub fn excerpt(text: &str, limit: usize) -> String {
     }
 }
 
+/// A reason, made printable and short enough for a row of the queues.
+pub fn clipped(reason: &str) -> std::sync::Arc<str> {
+    let reason = printable(reason);
+    reason[..reason.floor_char_boundary(400)].into()
+}
+
 /// Someone's word as it appears in a message.
 pub fn quoted(text: &str) -> String {
     format!("`{}`", excerpt(text, 130))
@@ -88,9 +94,18 @@ pub fn url_encoded(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
+/// `1,234,567`
+pub fn grouped(number: u64) -> String {
+    if number < 1000 {
+        number.to_string()
+    } else {
+        format!("{},{:03}", grouped(number / 1000), number % 1000)
+    }
+}
+
 /// `1 event`, `2 events`.
 pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+    format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { "s" })
 }
 
 #[cfg(test)]

@@ -8,6 +8,8 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use bincode::{Decode, Encode};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::units::show_duration;
+
 /// A point on the daemon's [`Clock`], in microseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Moment(u64);
@@ -37,6 +39,10 @@ impl Moment {
 
 fn micros(duration: Duration) -> u64 {
     u64::try_from(duration.as_micros()).unwrap_or(u64::MAX)
+}
+
+fn millis(duration: Duration) -> i64 {
+    (micros(duration) / 1000) as i64
 }
 
 impl Add<Duration> for Moment {
@@ -96,7 +102,8 @@ impl Clock {
 }
 
 /// Unix time in milliseconds, written as `2026-01-31T09:30:00.000Z`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, utoipa::ToSchema)]
+#[schema(value_type = String, format = DateTime)]
 pub struct WallTime(i64);
 
 impl WallTime {
@@ -124,13 +131,31 @@ impl WallTime {
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
     }
+
+    /// `5m 3s ago`, `just now`, `in 2h`.
+    pub fn relative(self) -> String {
+        let now = Self::now();
+        match [now.since(self), self.since(now)].map(|gap| gap.as_secs()) {
+            [0, 0] => "just now".into(),
+            [0, ahead] => format!("in {}", show_duration(Duration::from_secs(ahead))),
+            [behind, _] => format!("{} ago", show_duration(Duration::from_secs(behind))),
+        }
+    }
+}
+
+impl Add<Duration> for WallTime {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(millis(duration)))
+    }
 }
 
 impl Sub<Duration> for WallTime {
     type Output = Self;
 
     fn sub(self, duration: Duration) -> Self {
-        Self(self.0.saturating_sub((micros(duration) / 1000) as i64))
+        Self(self.0.saturating_sub(millis(duration)))
     }
 }
 

@@ -35,6 +35,11 @@ impl SecretRule {
         matches!(self, Self::Plain | Self::Standard { required: true })
     }
 
+    /// Whether a request can carry the signatures of two secrets.
+    pub fn overlaps(self) -> bool {
+        matches!(self, Self::Standard { .. })
+    }
+
     pub fn generate(self) -> String {
         match self {
             Self::Standard { .. } => format!("whsec_{}", BASE64.encode(rand::random::<[u8; 32]>())),

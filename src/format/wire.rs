@@ -5,8 +5,8 @@ use crate::event::Event;
 use crate::json::{self, ObjectWriter, Style};
 use crate::time::WallTime;
 
-pub const TEST_TYPE: &str = "webhook.test";
-pub const VERIFY_TYPE: &str = "webhook.verify";
+const TEST_TYPE: &str = "webhook.test";
+const VERIFY_TYPE: &str = "webhook.verify";
 
 pub struct Wire {
     pub format: &'static dyn Format,
@@ -57,6 +57,19 @@ impl Wire {
             None => Ok(bytes),
         }
     }
+}
+
+/// The receiver's side: the challenge, if `body` is a handshake in any format.
+pub fn challenge_in(body: &str) -> Option<String> {
+    let text = |path| json::string(json::path(body, path)?);
+    let split_type =
+        text("type").zip(text("event")).map(|(entity, action)| format!("{entity}.{action}").into());
+    let mut types = ["type", "name", "event"].map(text).into_iter().chain([split_type]).flatten();
+    types.find(|kind| kind.replace(':', ".") == VERIFY_TYPE)?;
+    ["challenge", "data.challenge", "payload.challenge", "entity.challenge", "payload"]
+        .into_iter()
+        .find_map(text)
+        .map(Into::into)
 }
 
 pub fn answers_challenge(body: &[u8], challenge: &str) -> bool {

@@ -61,6 +61,24 @@ impl Store {
         })
     }
 
+    pub fn queue_reports(&self) -> Vec<QueueReport> {
+        self.queue_names().iter().filter_map(|name| self.queue_report(name)).collect()
+    }
+
+    /// Summed over all endpoints.
+    pub fn pending_and_dead(&self) -> (u64, u64) {
+        let ledger = self.ledger.lock();
+        ledger.queues().fold((0, 0), |(pending, dead), (_, queue)| {
+            (pending + queue.pending(), dead + queue.dead.count())
+        })
+    }
+
+    /// Returns once neither a checkpoint nor a user of the queues is stuck.
+    pub fn ping(&self) {
+        drop(self.checkpointing.lock());
+        drop(self.ledger.lock());
+    }
+
     pub fn storage_report(&self) -> io::Result<StorageReport> {
         let segments = self.journal.segments();
         Ok(StorageReport {

@@ -31,8 +31,9 @@ pub(super) struct Entry {
 }
 
 /// The acknowledgement of one event.
-#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
 pub struct Receipt {
+    #[schema(value_type = String)]
     pub id: CompactString,
     pub duplicate: bool,
     pub endpoints: usize,

@@ -43,6 +43,7 @@ pub struct Search {
     pub verdicts: Vec<Verdict>,
     pub since: Option<WallTime>,
     pub before_serial: Option<u64>,
+    pub after_serial: Option<u64>,
     pub limit: usize,
 }
 
@@ -159,7 +160,8 @@ impl Search {
                     found.push(Found { serial, endpoint: endpoint.to_owned(), attempt });
                 }
             })?;
-            if found.len() >= self.limit {
+            if found.len() >= self.limit || self.after_serial.is_some_and(|after| page.first_serial <= after)
+            {
                 break;
             }
         }
@@ -179,6 +181,7 @@ impl Search {
 
     fn matches(&self, serial: u64, endpoint: &str, attempt: &Attempt) -> bool {
         self.before_serial.is_none_or(|before| serial < before)
+            && self.after_serial.is_none_or(|after| serial > after)
             && self.endpoint.as_ref().is_none_or(|wanted| wanted == endpoint)
             && self.events.as_ref().is_none_or(|events| events.seqs().any(|seq| attempt.events.contains(seq)))
             && self.delivery_id.as_ref().is_none_or(|id| *id == attempt.delivery_id)

@@ -1,0 +1,163 @@
+//! Where an endpoint's requests go. A URL's user, path and query may each hold a token.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use http::{HeaderValue, Uri};
+use percent_encoding::percent_decode_str;
+use url::{Host, Position, Url};
+
+use super::Tls;
+use crate::text::url_encoded;
+
+/// Stands where a secret was left out.
+pub const HIDDEN: &str = "…";
+
+pub struct Target {
+    pub url: SecretUrl,
+    /// Named as configured. They include `User-Agent`.
+    pub headers: Vec<(String, HeaderValue)>,
+    pub timeout: Duration,
+    pub tls: Arc<Tls>,
+    pub guard: bool,
+}
+
+/// Displays as its scheme, host and port alone.
+#[derive(Clone, PartialEq)]
+pub struct SecretUrl(Url);
+
+impl FromStr for SecretUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const EXAMPLE: &str = "write it like https://example.com/hooks";
+        let url = Url::parse(text).map_err(|why| format!("it is not a URL ({why}); {EXAMPLE}"))?;
+        if !matches!(url.scheme(), "http" | "https") {
+            Err(format!("it must start with http:// or https://; {EXAMPLE}"))
+        } else if text.contains(HIDDEN) {
+            Err("it is the shortened URL of a listing; give the whole one".into())
+        } else if Self(url.clone()).absolute().is_err() {
+            Err("it is too long, or has a character that must be percent-encoded".into())
+        } else {
+            Ok(Self(url))
+        }
+    }
+}
+
+impl fmt::Display for SecretUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rest = if self.path_and_query() == "/" { "" } else { HIDDEN };
+        write!(f, "{}://{}/{rest}", self.0.scheme(), self.authority())
+    }
+}
+
+impl SecretUrl {
+    pub fn expose(&self) -> &str {
+        self.0.as_str()
+    }
+
+    pub fn is_https(&self) -> bool {
+        self.0.scheme() == "https"
+    }
+
+    /// The address, if the URL gives one instead of a name.
+    pub fn ip(&self) -> Option<IpAddr> {
+        match self.0.host()? {
+            Host::Ipv4(ip) => Some(ip.into()),
+            Host::Ipv6(ip) => Some(ip.into()),
+            Host::Domain(_) => None,
+        }
+    }
+
+    pub fn with_query_value(mut self, name: &str, value: &str) -> Self {
+        let pair = format!("{name}={}", url_encoded(value));
+        let others = self.0.query().unwrap_or_default().split('&');
+        let others = others.filter(|other| !other.is_empty() && other.split('=').next() != Some(name));
+        self.0.set_query(Some(&others.chain([&*pair]).collect::<Vec<_>>().join("&")));
+        self
+    }
+
+    pub(super) fn host(&self) -> &str {
+        self.0.host_str().unwrap_or_default()
+    }
+
+    pub(super) fn port(&self) -> u16 {
+        self.0.port_or_known_default().unwrap_or(80)
+    }
+
+    pub(super) fn authority(&self) -> &str {
+        &self.0[Position::BeforeHost..Position::AfterPort]
+    }
+
+    pub(super) fn path_and_query(&self) -> &str {
+        &self.0[Position::BeforePath..Position::AfterQuery]
+    }
+
+    pub(super) fn absolute(&self) -> Result<Uri, http::uri::InvalidUri> {
+        format!("{}://{}{}", self.0.scheme(), self.authority(), self.path_and_query()).parse()
+    }
+
+    pub(super) fn basic_credentials(&self) -> Option<HeaderValue> {
+        let (user, password) = (self.0.username(), self.0.password().unwrap_or_default());
+        let pair: Vec<u8> = percent_decode_str(&format!("{user}:{password}")).collect();
+        let header = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(&pair));
+        header.try_into().ok().filter(|_| pair.len() > 1)
+    }
+}
+
+impl Target {
+    /// Removes the target's secrets from what a receiver said, since error pages echo requests.
+    pub fn redact(&self, text: &str) -> String {
+        let url = &self.url.0;
+        let query = url.query().unwrap_or_default().split('&');
+        let query_values = query.map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
+        let credentials = self.url.basic_credentials();
+        let headers = self.headers.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("user-agent"));
+        let headers = headers.map(|(_, value)| value).chain(&credentials);
+        let header_words = headers.filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
+        let may_be_token = |word: &&str| word.len() >= 10 || word.contains(|c: char| !c.is_ascii_lowercase());
+        let guessed = url.path().split('/').chain(header_words).filter(may_be_token);
+        let secrets = query_values.chain([url.username()]).chain(url.password()).chain(guessed);
+        secrets.filter(|secret| secret.len() >= 4).fold(text.to_owned(), |text, secret| {
+            text.replace(secret, HIDDEN).replace(&*percent_decode_str(secret).decode_utf8_lossy(), HIDDEN)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const URL: &str = "https://user7:p%40ssword@example.com:8443/hooks/T0KEN?key=sesame&v=2#part";
+
+    #[test]
+    fn a_url_shows_only_where_it_goes() {
+        assert_eq!(URL.parse::<SecretUrl>().unwrap().to_string(), "https://example.com:8443/…");
+        assert_eq!("http://[::1]".parse::<SecretUrl>().unwrap().to_string(), "http://[::1]/");
+    }
+
+    #[test]
+    fn a_token_joins_the_query_in_place_of_an_older_one() {
+        let url: SecretUrl = "http://a/?token=old&x=%2F".parse().unwrap();
+        assert_eq!(url.with_query_value("token", "a b&c").path_and_query(), "/?x=%2F&token=a%20b%26c");
+    }
+
+    #[test]
+    fn echoed_secrets_are_removed() {
+        let target = Target {
+            url: URL.parse().unwrap(),
+            headers: vec![("X-Key".into(), HeaderValue::from_static("Bearer abc123"))],
+            timeout: Duration::ZERO,
+            tls: Arc::default(),
+            guard: false,
+        };
+        assert_eq!(
+            target.redact("no /hooks/T0KEN?key=sesame&v=2 for user7:p@ssword with abc123"),
+            "no /hooks/…?key=…&v=2 for …:… with …"
+        );
+    }
+}
