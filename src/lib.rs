@@ -3,6 +3,7 @@
 //!
 //! docs/architecture.md has the map.
 
+pub mod config;
 pub mod event;
 pub mod files;
 pub mod format;

@@ -1,0 +1,227 @@
+//! One endpoint: its own keys, then `[defaults]`, then its format's conventions.
+
+use std::sync::Arc;
+
+use secrecy::ExposeSecret;
+
+use super::{Checked, Policy, Table, Value, Warnings, interest, target};
+use crate::event::Event;
+use crate::format::{self, Catalogue, FORMATS, Format, Key, Keys, SecretRule, Wire};
+use crate::json::Style;
+use crate::name::EndpointName;
+use crate::routing::Interest;
+use crate::text::quoted;
+use crate::transport::{self, Network, SecretUrl, Target};
+
+const KEYS: [&str; 30] = [
+    "name",
+    "url",
+    "url_file",
+    "format",
+    "secret",
+    "secret_file",
+    "secret_env",
+    "previous_secret",
+    "previous_secret_file",
+    "previous_secret_env",
+    "previous_secret_until",
+    "events",
+    "keywords",
+    "tenant",
+    "context",
+    "headers",
+    "timeout",
+    "concurrency",
+    "ordered",
+    "rate_limit",
+    "verify",
+    "paused",
+    "disable_after",
+    "batch",
+    "retry",
+    "tls",
+    "guard",
+    "json_style",
+    "header_prefix",
+    "allow_http",
+];
+
+/// The first of `KEYS` tell endpoints apart, so they have no place in `[defaults]`.
+const IDENTIFYING: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Origin {
+    #[serde(rename = "config")]
+    File,
+    Api,
+}
+
+pub struct Endpoint {
+    pub name: EndpointName,
+    pub origin: Origin,
+    pub target: Arc<Target>,
+    pub wire: Wire,
+    pub interest: Arc<Interest>,
+    pub policy: Policy,
+}
+
+/// The rest of the config, as far as an endpoint depends on it.
+pub struct Surroundings<'a> {
+    defaults: Table<'a>,
+    catalogue: Catalogue,
+    network: Arc<Network>,
+}
+
+impl<'a> Surroundings<'a> {
+    /// Checks the defaults, which no endpoint may be using yet.
+    pub fn new(defaults: Table<'a>, catalogue: Catalogue, network: &Arc<Network>) -> Checked<Self> {
+        let defaults = defaults.only(&KEYS[IDENTIFYING..])?;
+        let wire = wire(&defaults, format(&defaults)?, Keys::default())?;
+        Policy::read(&defaults, &wire.format.conventions())?;
+        interest::read(&defaults, &[], &mut Warnings::default())?;
+        target::headers(&defaults.section("headers")?, &wire)?;
+        target::tls(&defaults.section("tls")?)?;
+        defaults.read("timeout", Value::positive_duration)?;
+        Ok(Self { defaults, catalogue, network: network.clone() })
+    }
+
+    pub fn format_of(&self, own: &Table<'a>) -> Checked<&'static dyn Format> {
+        format(&own.over(&self.defaults))
+    }
+}
+
+impl Endpoint {
+    pub(super) fn read(
+        own: &Table,
+        origin: Origin,
+        around: &Surroundings,
+        warnings: &mut Warnings,
+    ) -> Checked<Self> {
+        let own = own.clone().only(&KEYS)?;
+        if origin == Origin::Api {
+            refuse_local_names(&own)?;
+        }
+        let name = own.require("name")?.parsed()?;
+        let all = own.over(&around.defaults);
+        let format = format(&all)?;
+        let conventions = format.conventions();
+
+        // Whoever registers an endpoint must not be sent signatures made with a shared secret.
+        let keys = keys(if origin == Origin::Api { &own } else { &all }, conventions.secret, warnings)?;
+        if keys.current.is_none() && conventions.secret.is_required() {
+            return Err(all.error(format!(
+                "endpoint {} needs `secret`, `secret_file` or `secret_env`; `hookspool secret` makes one",
+                quoted(&own.require("name")?.scalar()?)
+            )));
+        }
+        let wire = wire(&all, format, keys)?;
+        if let (Some(prefix), None) = (own.get("header_prefix"), conventions.header_prefix) {
+            return Err(prefix.error(format!("the format `{}` has no prefix to replace", format.name())));
+        }
+
+        let guard = all.read("guard", Value::boolean)?.unwrap_or(false) || origin == Origin::Api;
+        let target = Target {
+            url: url(&all, &wire, guard.then_some(&around.network), warnings)?,
+            headers: target::headers(&all.section("headers")?, &wire)?,
+            timeout: all.read("timeout", Value::positive_duration)?.unwrap_or(conventions.timeout),
+            tls: Arc::new(target::tls(&all.section("tls")?)?),
+            guard,
+        };
+        Ok(Self {
+            name,
+            origin,
+            target: Arc::new(target),
+            interest: Arc::new(interest::read(&all, &around.catalogue.types(Some(format)), warnings)?),
+            policy: Policy::read(&all, &conventions)?,
+            wire,
+        })
+    }
+}
+
+fn refuse_local_names(own: &Table) -> Checked<()> {
+    for (key, value) in own.entries().into_iter().chain(own.section("tls")?.entries()) {
+        if key.ends_with("_file") || key.ends_with("_env") {
+            return Err(value
+                .error("an endpoint registered through the API can name no file or environment variable"));
+        }
+        if key == "guard" && !value.boolean()? {
+            return Err(
+                value.error("an endpoint registered through the API is always guarded; see network.allow")
+            );
+        }
+    }
+    Ok(())
+}
+
+fn format(keys: &Table) -> Checked<&'static dyn Format> {
+    Ok(keys.read("format", |value| value.check(format::named(value.string()?)))?.unwrap_or(FORMATS[0]))
+}
+
+fn keys(table: &Table, rule: SecretRule, warnings: &mut Warnings) -> Checked<Keys> {
+    let key = |name| match table.secret(name)? {
+        Some((text, value)) => Ok(Some((value.check(Key::new(text, rule))?, value))),
+        None => Ok(None),
+    };
+    let current = key("secret")?;
+    if let Some((key, value)) = &current {
+        rule.advice(key).for_each(|advice| warnings.add(|| value.error(format!("the secret {advice}"))));
+    }
+    Ok(Keys {
+        current: current.map(|(key, _)| key),
+        previous: key("previous_secret")?.map(|(key, _)| key),
+        previous_until: table.read("previous_secret_until", Value::parsed)?,
+    })
+}
+
+fn wire(all: &Table, format: &'static dyn Format, keys: Keys) -> Checked<Wire> {
+    let prefix = |value: &Value| {
+        let prefix = value.string()?.trim_end_matches('-');
+        value.check(prefix.parse::<http::HeaderName>().map_err(|_| r#"write a prefix like "X-Chatwoot""#))?;
+        Ok(prefix.to_owned())
+    };
+    let context = all.section("context")?;
+    let wire = Wire {
+        format,
+        keys,
+        json_style: all
+            .read("json_style", |value| value.choice(&Style::CHOICES))?
+            .unwrap_or(format.conventions().json_style),
+        context: all.read("context", |_| Ok(context.json()?.to_string()))?,
+        header_prefix: all
+            .read("header_prefix", prefix)?
+            .filter(|_| format.conventions().header_prefix.is_some()),
+    };
+    // A wrong type here would send every event to the dead queue.
+    wire.envelope(&Event::unstored("sample", "{}")).map_err(|why| context.error(why))?;
+    Ok(wire)
+}
+
+fn url(
+    all: &Table,
+    wire: &Wire,
+    guarded_by: Option<&Network>,
+    warnings: &mut Warnings,
+) -> Checked<SecretUrl> {
+    let (text, value) =
+        all.secret("url")?.ok_or_else(|| all.error("the endpoint needs `url` or `url_file`"))?;
+    let url: SecretUrl = value.check(text.expose_secret().parse())?;
+    let conventions = wire.format.conventions();
+    let allow_http = all.read("allow_http", Value::boolean)?.unwrap_or(false);
+    if conventions.https_only && !url.is_https() && !allow_http {
+        return Err(
+            value.error(format!("`{}` goes over HTTPS only, unless `allow_http = true`", wire.format.name()))
+        );
+    }
+    if url.ip().zip(guarded_by).is_some_and(|(ip, network)| transport::refuses(ip, &network.allow)) {
+        warnings.add(|| {
+            value.error(
+                "the address guard will block this address, which is neither public nor in network.allow",
+            )
+        });
+    }
+    Ok(match &wire.keys.current {
+        Some(token) if conventions.secret == SecretRule::Token => url.with_query_value("token", token.text()),
+        _ => url,
+    })
+}

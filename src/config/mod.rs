@@ -1,0 +1,142 @@
+//! The config file, read the same way for `run`, `reload` and `check`. docs/config.md lists the keys.
+
+mod daemon;
+mod endpoint;
+mod event_types;
+mod interest;
+mod policy;
+mod reader;
+mod registered;
+mod source;
+mod target;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use daemon::{IntakeLimits, Listen, Log, LogFormat, Sockets, Token};
+use endpoint::Surroundings;
+pub use endpoint::{Endpoint, Origin};
+pub use policy::{Batch, Policy, RateLimit, Retry};
+use reader::{Table, Value};
+pub use registered::Registration;
+pub use source::{ConfigError, read_secret};
+use source::{Source, Warnings};
+
+use crate::format::Catalogue;
+use crate::name::EndpointName;
+use crate::store;
+use crate::text::quoted;
+use crate::transport::Network;
+
+pub const DEFAULT_PATH: &str = "/etc/hookspool/config.toml";
+
+const SECTIONS: [&str; 9] =
+    ["include", "listen", "storage", "limits", "network", "log", "defaults", "endpoint", "event_type"];
+
+type Checked<T> = Result<T, ConfigError>;
+
+#[derive(Clone)]
+pub struct Config {
+    pub listen: Listen,
+    pub data_dir: PathBuf,
+    pub storage: store::Limits,
+    pub intake: IntakeLimits,
+    pub network: Arc<Network>,
+    pub log: Log,
+    pub catalogue: Catalogue,
+    pub endpoints: BTreeMap<EndpointName, Arc<Endpoint>>,
+    /// Kept for the endpoints that are registered later.
+    defaults: Arc<Source>,
+}
+
+impl Config {
+    /// Reads the file, what it includes, and the endpoints registered in the data folder, which is
+    /// `data_dir` if that is given. Also gives warnings.
+    pub fn load(path: &Path, data_dir: Option<&Path>) -> Checked<(Self, Vec<String>)> {
+        let main = Source::read(path)?;
+        let document = main.parse()?;
+        let top = Table::top(&main, &document).only(&SECTIONS)?;
+        let mut warnings = Warnings::default();
+
+        let included = included_sources(&top, &mut warnings)?;
+        let documents = included.iter().map(Source::parse).collect::<Checked<Vec<_>>>()?;
+        let mut files = vec![top.clone()];
+        for (source, document) in included.iter().zip(&documents) {
+            files.push(Table::top(source, document).only(&["endpoint", "event_type"])?);
+        }
+
+        let (configured_dir, storage) = daemon::storage(&top.section("storage")?)?;
+        let mut config = Self {
+            listen: daemon::listen(&top.section("listen")?, &mut warnings)?,
+            data_dir: configured_dir,
+            storage,
+            intake: daemon::intake(&top.section("limits")?)?,
+            network: Arc::new(daemon::network(&top.section("network")?)?),
+            log: daemon::log(&top.section("log")?)?,
+            catalogue: event_types::read(&all_of("event_type", &files)?)?,
+            endpoints: BTreeMap::new(),
+            defaults: Arc::new(main.section("defaults")),
+        };
+        let surroundings =
+            Surroundings::new(top.section("defaults")?, config.catalogue.clone(), &config.network)?;
+        for entry in all_of("endpoint", &files)? {
+            config.add(&entry.table()?, Origin::File, &surroundings, &mut warnings)?;
+        }
+        let data_dir = data_dir.unwrap_or(&config.data_dir);
+        for source in registered::saved(data_dir, &mut warnings)? {
+            config.add(&Table::top(&source, &source.parse()?), Origin::Api, &surroundings, &mut warnings)?;
+        }
+        Ok((config, warnings.finish()))
+    }
+
+    fn add(
+        &mut self,
+        keys: &Table,
+        origin: Origin,
+        surroundings: &Surroundings,
+        warnings: &mut Warnings,
+    ) -> Checked<()> {
+        let endpoint = Endpoint::read(keys, origin, surroundings, warnings)?;
+        let Some(earlier) = self.endpoints.insert(endpoint.name.clone(), Arc::new(endpoint)) else {
+            return Ok(());
+        };
+        let advice = match origin {
+            Origin::File => "give each endpoint its own",
+            Origin::Api => "this one was registered through the API, so rename the one in the config",
+        };
+        Err(keys.require("name")?.error(format!("duplicate name {}; {advice}", quoted(&earlier.name))))
+    }
+}
+
+fn all_of<'a>(key: &str, files: &[Table<'a>]) -> Checked<Vec<Value<'a>>> {
+    let lists = files.iter().filter_map(|file| file.get(key)).map(|list| {
+        list.list().map_err(|_| list.error(format!("write each as [[{key}]], with double brackets")))
+    });
+    Ok(lists.collect::<Checked<Vec<_>>>()?.concat())
+}
+
+fn included_sources(top: &Table, warnings: &mut Warnings) -> Checked<Vec<Source>> {
+    let mut paths = indexmap::IndexSet::new();
+    for entry in top.get("include").map(|include| include.one_or_list()).unwrap_or_default() {
+        let (pattern, dir) = (entry.string()?, entry.source.dir());
+        if !pattern.contains(['*', '?', '[']) {
+            paths.insert(dir.join(pattern));
+            continue;
+        }
+        let full = Path::new(&glob::Pattern::escape(&dir.to_string_lossy())).join(pattern);
+        // Editors keep hidden files beside the one that is open.
+        let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+        for path in entry.check(glob::glob_with(&full.to_string_lossy(), options))? {
+            paths.insert(entry.check(path)?);
+        }
+        let folder = dir.join(crate::files::parent(Path::new(pattern)));
+        if !folder.to_string_lossy().contains(['*', '?', '[']) && !folder.is_dir() {
+            warnings.add(|| entry.error(format!("there is no folder {}", folder.display())));
+        }
+    }
+    paths.iter().filter(|path| !top.source().is(path)).map(|path| Source::read(path)).collect()
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,158 @@
+//! When an endpoint's requests leave, and when they are tried again.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::{Checked, Table, Value};
+use crate::format::Conventions;
+use crate::units::parse_duration;
+
+const USUAL_WAITS: [u64; 17] =
+    [5, 5, 30, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 14_400, 14_400, 14_400, 14_400];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Policy {
+    pub concurrency: usize,
+    pub ordered: bool,
+    pub rate_limit: Option<RateLimit>,
+    pub verify: bool,
+    pub paused: bool,
+    /// 0 means never.
+    pub disable_after: u32,
+    pub batch: Option<Batch>,
+    pub retry: Retry,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Batch {
+    pub max_events: usize,
+    pub timeout: Duration,
+    pub max_size: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Retry {
+    pub schedule: Vec<Duration>,
+    /// Each wait is lengthened at random by up to this share of it.
+    pub jitter: f64,
+    pub never_on: Vec<u16>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            concurrency: 32,
+            ordered: false,
+            rate_limit: None,
+            verify: false,
+            paused: false,
+            disable_after: 0,
+            batch: None,
+            retry: Retry {
+                schedule: USUAL_WAITS.map(Duration::from_secs).into(),
+                jitter: 0.0,
+                never_on: vec![400],
+            },
+        }
+    }
+}
+
+impl Default for Batch {
+    fn default() -> Self {
+        Self { max_events: 50, timeout: Duration::from_secs(30), max_size: 1 << 20 }
+    }
+}
+
+impl Policy {
+    pub(super) fn read(keys: &Table, format: &Conventions) -> Checked<Self> {
+        let usual = Self::default();
+        Ok(Self {
+            concurrency: keys
+                .read("concurrency", |value| value.number(1..=4096))?
+                .unwrap_or(usual.concurrency),
+            ordered: keys.read("ordered", Value::boolean)?.unwrap_or(usual.ordered),
+            rate_limit: keys.read("rate_limit", |value| unless_off(value, Value::parsed))?.flatten(),
+            verify: keys.read("verify", Value::boolean)?.unwrap_or(format.verify),
+            paused: keys.read("paused", Value::boolean)?.unwrap_or(usual.paused),
+            disable_after: keys
+                .read("disable_after", |value| value.number(0..=u32::MAX))?
+                .unwrap_or(format.disable_after),
+            batch: keys.read("batch", |value| unless_off(value, |value| batch(keys, value)))?.flatten(),
+            retry: retry(&keys.section("retry")?, usual.retry)?,
+        })
+    }
+}
+
+/// `false` lets one endpoint opt out of a default.
+fn unless_off<'a, T>(value: &Value<'a>, read: impl FnOnce(&Value<'a>) -> Checked<T>) -> Checked<Option<T>> {
+    if value.scalar().is_ok_and(|text| text == "false") { Ok(None) } else { read(value).map(Some) }
+}
+
+fn batch(endpoint: &Table, value: &Value) -> Checked<Batch> {
+    let usual = Batch::default();
+    if !value.is_table() && value.boolean().is_ok() {
+        return Ok(usual);
+    }
+    let keys = endpoint.section("batch")?.only(&["max_events", "timeout", "max_size"])?;
+    let timeout = |value: &Value| {
+        let allowed = Duration::from_secs(1)..=Duration::from_secs(60);
+        value.check(
+            Some(value.duration()?)
+                .filter(|timeout| allowed.contains(timeout))
+                .ok_or("it must be 1 to 60 seconds"),
+        )
+    };
+    Ok(Batch {
+        max_events: keys.read("max_events", |value| value.number(1..=500))?.unwrap_or(usual.max_events),
+        timeout: keys.read("timeout", timeout)?.unwrap_or(usual.timeout),
+        max_size: keys
+            .read("max_size", |value| Ok(value.size(1..=1 << 30)? as usize))?
+            .unwrap_or(usual.max_size),
+    })
+}
+
+fn retry(section: &Table, usual: Retry) -> Checked<Retry> {
+    let keys = section.clone().only(&["schedule", "jitter", "never_on"])?;
+    let statuses = |list: &Value| list.one_or_list().iter().map(|status| status.number(300..=599)).collect();
+    Ok(Retry {
+        schedule: keys
+            .read("schedule", |list| list.list()?.iter().map(Value::duration).collect())?
+            .unwrap_or(usual.schedule),
+        jitter: keys.read("jitter", |value| value.number(0.0..=1.0))?.unwrap_or(usual.jitter),
+        never_on: keys.read("never_on", statuses)?.unwrap_or(usual.never_on),
+    })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RateLimit {
+    requests: u32,
+    per: Duration,
+}
+
+impl RateLimit {
+    pub fn interval(self) -> Duration {
+        self.per / self.requests
+    }
+}
+
+impl FromStr for RateLimit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let read = || {
+            let (requests, per) = text.split_once('/')?;
+            let per = parse_duration(&format!("1{}", per.trim()))
+                .ok()
+                .filter(|_| per.trim().starts_with(char::is_alphabetic));
+            Some(Self { requests: requests.trim().parse().ok().filter(|requests| *requests > 0)?, per: per? })
+        };
+        read().ok_or(r#"write a number of requests like "50/s", "600/m" or "1000/h""#)
+    }
+}
+
+impl fmt::Display for RateLimit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.requests, &crate::units::show_duration(self.per)[1..])
+    }
+}

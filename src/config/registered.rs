@@ -1,0 +1,118 @@
+//! Endpoints registered at run time. Each is a private TOML file in the data folder, so that it
+//! outlives a rebuild of the queues.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use serde_json::{Map, Value as Json};
+use sha2::{Digest, Sha256};
+
+use super::source::read_text;
+use super::{Checked, Config, ConfigError, Endpoint, Origin, Source, Surroundings, Table, Warnings};
+use crate::files;
+use crate::format::Format;
+
+const FOLDER: &str = "endpoints";
+
+/// An endpoint's own keys, without any defaults.
+#[derive(Clone, Default)]
+pub struct Registration(pub Map<String, Json>);
+
+impl Registration {
+    pub fn load(data_dir: &Path, name: &str) -> Checked<Self> {
+        let text = read_text(&path(data_dir, name)).map_err(ConfigError)?;
+        toml::from_str(&text).map(Self).map_err(|error| ConfigError(error.message().into()))
+    }
+
+    /// Merges as RFC 7396 says: objects key by key, and `null` removes.
+    pub fn merge(&mut self, changes: Map<String, Json>) {
+        merge(&mut self.0, changes);
+    }
+
+    /// The format that these keys, or else the defaults, ask for.
+    pub fn format(&self, config: &Config) -> Checked<&'static dyn Format> {
+        self.within(config, |own, surroundings| surroundings.format_of(own))
+    }
+
+    /// Also gives warnings.
+    pub fn check(&self, config: &Config) -> Checked<(Endpoint, Vec<String>)> {
+        let mut warnings = Warnings::default();
+        let endpoint =
+            self.within(config, |own, around| Endpoint::read(own, Origin::Api, around, &mut warnings))?;
+        Ok((endpoint, warnings.finish()))
+    }
+
+    pub fn save(&self, data_dir: &Path, name: &str) -> io::Result<()> {
+        files::ensure_dir(&data_dir.join(FOLDER))?;
+        files::write_atomically(&path(data_dir, name), self.to_toml().map_err(io::Error::other)?.as_bytes())
+    }
+
+    pub fn delete(data_dir: &Path, name: &str) -> io::Result<()> {
+        files::remove(&path(data_dir, name))?;
+        files::sync_dir(&data_dir.join(FOLDER))
+    }
+
+    fn to_toml(&self) -> Checked<String> {
+        toml::to_string(&self.0)
+            .map_err(|_| ConfigError("a list holds null, or a number is too large".into()))
+    }
+
+    fn within<T>(
+        &self,
+        config: &Config,
+        read: impl for<'a> FnOnce(&Table<'a>, &Surroundings<'a>) -> Checked<T>,
+    ) -> Checked<T> {
+        let source = Source::generated(self.to_toml()?);
+        let (own, defaults) = (source.parse()?, config.defaults.parse()?);
+        let surroundings = Surroundings::new(
+            Table::top(&config.defaults, &defaults),
+            config.catalogue.clone(),
+            &config.network,
+        )?;
+        read(&Table::top(&source, &own), &surroundings)
+    }
+}
+
+fn merge(object: &mut Map<String, Json>, changes: Map<String, Json>) {
+    for (key, change) in changes {
+        match change {
+            Json::Null => _ = object.shift_remove(&key),
+            Json::Object(changes) => {
+                let mut inner = object.get(&key).and_then(Json::as_object).cloned().unwrap_or_default();
+                merge(&mut inner, changes);
+                object.insert(key, inner.into());
+            }
+            change => _ = object.insert(key, change),
+        }
+    }
+}
+
+/// The hash tells apart names that look the same once they are safe as a file's name.
+fn path(data_dir: &Path, name: &str) -> PathBuf {
+    let readable: String =
+        name.chars().filter(|c| c.is_ascii_alphanumeric() || "-_".contains(*c)).take(40).collect();
+    data_dir.join(FOLDER).join(format!("{readable}-{}.toml", hex::encode(&Sha256::digest(name)[..12])))
+}
+
+/// Changes nothing, since `check` may run beside the daemon.
+pub(super) fn saved(data_dir: &Path, warnings: &mut Warnings) -> Checked<Vec<Source>> {
+    let dir = data_dir.join(FOLDER);
+    let unreadable = |error: io::Error| ConfigError(format!("cannot read {}: {error}", dir.display()));
+    let listed = std::fs::read_dir(&dir).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut paths: Vec<PathBuf> = match listed {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+            Vec::new()
+        }
+        // Only someone who cannot run the daemon on this folder gets here.
+        Err(error)
+            if error.kind() == io::ErrorKind::PermissionDenied && std::fs::read_dir(data_dir).is_err() =>
+        {
+            warnings.add(|| unreadable(error));
+            Vec::new()
+        }
+        listed => listed.map_err(unreadable)?,
+    };
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == "toml"));
+    paths.sort();
+    paths.iter().map(|path| Source::read(path)).collect()
+}

@@ -1,0 +1,122 @@
+//! The text of one config file, and messages that point into it.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use toml::de::DeTable;
+
+use super::Checked;
+use crate::text::{self, count, line_at, printable};
+use crate::units::show_size;
+
+const LARGEST_FILE: u64 = 32 << 20;
+const MOST_WARNINGS: usize = 50;
+
+/// Never holds a value from the file, since any of them may be a misplaced secret.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(pub(super) String);
+
+pub struct Source {
+    /// `None` for text that nobody wrote as a file, where lines would mean nothing.
+    path: Option<PathBuf>,
+    dir: PathBuf,
+    text: String,
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Checked<Self> {
+        let text = read_text(path).map_err(ConfigError)?;
+        let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        Ok(Self { path: Some(path.to_owned()), dir: crate::files::parent(&absolute).to_owned(), text })
+    }
+
+    pub fn generated(text: String) -> Self {
+        Self { path: None, dir: PathBuf::new(), text }
+    }
+
+    /// One top-level table as a document of its own.
+    pub fn section(&self, name: &str) -> Self {
+        let document = self.text.contains(name).then(|| self.text.parse::<toml::Table>().ok()).flatten();
+        let text = document.and_then(|document| Some(document.get(name)?.as_table()?.to_string()));
+        Self { path: None, dir: self.dir.clone(), text: text.unwrap_or_default() }
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub fn is(&self, path: &Path) -> bool {
+        self.path.as_ref().and_then(|own| own.file_name()).is_some_and(|name| self.dir.join(name) == path)
+    }
+
+    pub fn parse(&self) -> Checked<DeTable<'_>> {
+        DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let line = self.text.lines().nth(line_at(self.text.as_bytes(), offset) - 1).unwrap_or_default();
+            let hint = if line.contains(['“', '”', '‘', '’']) {
+                "; the line has curly quotes, so use straight ones"
+            } else {
+                ""
+            };
+            self.error_at(offset, format!("invalid TOML: {}{hint}", error.message()))
+        })
+    }
+
+    /// As much as can be made of a file with mistakes in it.
+    pub fn parse_leniently(&self) -> DeTable<'_> {
+        DeTable::parse_recoverable(&self.text).0.into_inner()
+    }
+
+    pub fn error_at(&self, offset: usize, message: impl Display) -> ConfigError {
+        let place = self
+            .path
+            .as_ref()
+            .map(|path| format!("{}:{}: ", path.display(), line_at(self.text.as_bytes(), offset)));
+        ConfigError(printable(&format!("{}{message}", place.unwrap_or_default())).into_owned())
+    }
+}
+
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes));
+    let text = match read {
+        Err(error) => Err(error.to_string()),
+        Ok(size) if size as u64 > LARGEST_FILE => {
+            Err(format!("it is larger than {}", show_size(LARGEST_FILE)))
+        }
+        Ok(_) => text::decode(&bytes).map(String::from),
+    };
+    text.map_err(|why| format!("cannot read {}: {why}", path.display()))
+}
+
+/// Without its last line end.
+pub fn read_secret(path: &Path) -> Result<String, String> {
+    let text = read_text(path)?;
+    Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).into())
+}
+
+#[derive(Default)]
+pub struct Warnings {
+    listed: Vec<String>,
+    raised: usize,
+}
+
+impl Warnings {
+    pub fn add(&mut self, warning: impl FnOnce() -> ConfigError) {
+        self.raised += 1;
+        self.listed.extend(
+            (self.raised <= MOST_WARNINGS).then(|| warning().0).filter(|new| !self.listed.contains(new)),
+        );
+    }
+
+    pub fn finish(mut self) -> Vec<String> {
+        if self.raised > MOST_WARNINGS {
+            self.listed
+                .push(format!("and {}", count((self.raised - MOST_WARNINGS) as u64, "further warning")));
+        }
+        self.listed
+    }
+}

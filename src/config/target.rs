@@ -1,0 +1,57 @@
+//! An endpoint's `headers` and `tls`.
+
+use http::{HeaderName, HeaderValue};
+
+use super::{Checked, Table};
+use crate::format::Wire;
+use crate::transport::{HIDDEN, Identity, Tls, read_certificates};
+
+const FRAMING: &str = "connection content-encoding content-length content-type expect host keep-alive \
+                       proxy-connection te trailer transfer-encoding upgrade";
+
+pub fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> {
+    let signing = wire.header_names();
+    let mut headers: Vec<(String, HeaderValue)> = Vec::new();
+    let is_new = |name: &str, headers: &[(String, _)]| {
+        !headers.iter().any(|(other, _)| other.eq_ignore_ascii_case(name))
+    };
+    for (name, value) in section.entries() {
+        value.check(
+            name.parse::<HeaderName>().map_err(|_| "a header's name has only letters, digits, - and _"),
+        )?;
+        if FRAMING
+            .split(' ')
+            .chain(signing.iter().map(|own| &**own))
+            .any(|own| own.eq_ignore_ascii_case(name))
+        {
+            return Err(value.error("hookspool sets this header itself; remove it"));
+        }
+        let text = value.scalar()?;
+        if text == HIDDEN {
+            return Err(value.error("it is the hidden value of a listing; give the real one"));
+        }
+        let mut header = value.check(
+            HeaderValue::from_str(text.trim()).map_err(|_| "a header has no line break or control character"),
+        )?;
+        header.set_sensitive(true);
+        if is_new(name, &headers) {
+            headers.push((name.into(), header));
+        }
+    }
+    if is_new("user-agent", &headers) {
+        headers
+            .insert(0, ("User-Agent".into(), HeaderValue::from_static(wire.format.conventions().user_agent)));
+    }
+    Ok(headers)
+}
+
+pub fn tls(section: &Table) -> Checked<Tls> {
+    let keys = section.clone().only(&["ca_file", "cert_file", "key_file"])?;
+    let certificates = |key| keys.read(key, |value| value.check(read_certificates(&value.file_text()?)));
+    let identity = match (certificates("cert_file")?, keys.get("key_file")) {
+        (Some(chain), Some(key)) => Some(key.check(Identity::new(chain, &key.file_text()?))?),
+        (None, None) => None,
+        _ => return Err(keys.error("`cert_file` and `key_file` go together")),
+    };
+    Ok(Tls { authorities: certificates("ca_file")?.unwrap_or_default(), identity })
+}

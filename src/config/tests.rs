@@ -1,0 +1,124 @@
+use std::time::Duration;
+
+use super::*;
+
+const SECRET: &str = "whsec_c2VjcmV0LXRoYXQtbXVzdC1uZXZlci1sZWFrLW91dA==";
+
+fn crm(more: &str) -> String {
+    format!("[[endpoint]]\nname = 'crm'\nurl = 'https://crm.example/T0KEN'\nsecret = '{SECRET}'\n{more}")
+}
+
+fn load_files(files: &[(&str, &[u8])]) -> Checked<(Config, Vec<String>)> {
+    let dir = tempfile::tempdir().unwrap();
+    for (name, bytes) in files {
+        std::fs::create_dir_all(dir.path().join(name).parent().unwrap()).unwrap();
+        std::fs::write(dir.path().join(name), bytes).unwrap();
+    }
+    Config::load(&dir.path().join("config.toml"), Some(dir.path()))
+}
+
+fn load(text: &str) -> Checked<(Config, Vec<String>)> {
+    load_files(&[("config.toml", text.as_bytes())])
+}
+
+#[test]
+fn the_smallest_file_gets_the_documented_defaults() {
+    let (config, warnings) = load(&crm("")).unwrap();
+    let endpoint = &config.endpoints["crm"];
+    assert_eq!(warnings, [""; 0]);
+    assert_eq!((endpoint.wire.format.name(), &endpoint.policy), ("standard", &Policy::default()));
+    assert_eq!(endpoint.policy.retry.schedule.iter().sum::<Duration>(), Duration::from_secs(24 * 3600 + 250));
+    assert_eq!(config.listen.sockets.admin, Path::new("/run/hookspool/admin.sock"));
+}
+
+#[test]
+fn an_endpoint_beats_the_defaults_which_beat_its_format() {
+    let defaults =
+        "[defaults]\nformat = 'SolidScale'\ntimeout = 3\nbatch = { max_events = 7 }\nrate_limit = '2/min'\n";
+    let other = crm("batch = false\nrate_limit = false\ntimeout = '1m'\n").replace("'crm'", "'other'");
+    let (config, _) = load(&format!("{defaults}{}{other}", crm("batch.timeout = '2s'\n"))).unwrap();
+    let (crm, other) = (&config.endpoints["crm"], &config.endpoints["other"]);
+    assert_eq!(
+        crm.policy.batch,
+        Some(Batch { max_events: 7, timeout: Duration::from_secs(2), max_size: 1 << 20 })
+    );
+    assert_eq!(crm.policy.rate_limit.unwrap().to_string(), "2/m");
+    assert_eq!([crm.target.timeout.as_secs(), other.target.timeout.as_secs()], [3, 60]);
+    assert_eq!((other.policy.batch, other.policy.rate_limit), (None, None));
+}
+
+#[test]
+fn errors_give_the_line_and_the_cause_and_no_secret() {
+    for (text, expected) in [
+        (crm("timout = 3"), ":5: unknown key `timout` in `endpoint`; did you mean `timeout`?"),
+        (crm("batch = { max_events = 501 }"), ":5: `batch.max_events`: it must be a number from 1 to 500"),
+        (crm("batch = { timeout = '61s' }"), "1 to 60 seconds"),
+        (crm("format = 'comapy'"), "did you mean `comapi`?"),
+        (crm("headers = { Webhook-Signature = 'x' }"), "sets this header itself"),
+        (crm("headers = { content-length = '1' }"), "sets this header itself"),
+        (crm("headers = { a = \"b\\r\\nc: d\" }"), "no line break"),
+        (crm("secret_env = 'X'"), ":5: `secret_env`: `secret` is given in two ways"),
+        (
+            crm("format = 'comapi'\ncontext = { accountId = 'x' }"),
+            ":6: `context`: context.accountId must be an integer",
+        ),
+        (crm("rate_limit = 50"), "like \"50/s\""),
+        (crm("tls = { ca_file = 'none.pem' }"), "none.pem: No such file"),
+        (crm(&crm("")), ":6: `endpoint.name`: duplicate name `crm`"),
+        (crm("").replace("[[endpoint]]", "[endpoint]"), "double brackets"),
+        (crm("").replace("https:", "ftp:"), ":3: `url`: it must start with http"),
+        (crm("format = 'solidscale'").replace("https:", "http:"), "allow_http"),
+        (crm("").replace("=='", "=="), ":4: invalid TOML"),
+        (crm("").replace(SECRET, "c2VjcmV0"), ":4: `secret`: it needs at least 16 characters"),
+        (crm("").replace("==", "!"), "not base64"),
+        (crm("").replace("secret =", "#"), ":1: endpoint `crm` needs `secret`"),
+        (crm("").replace("'crm'", "“crm”"), "curly quotes"),
+        ("[defaults]\nurl = 'x'".into(), ":2: unknown key `url` in `defaults`"),
+        ("[defaults]\nconcurrency = 0".into(), ":2: `defaults.concurrency`"),
+        ("[listen]\nhttp = '127.0.0.1:1'".into(), "needs `token`"),
+        ("include = ['missing.toml']".into(), "missing.toml"),
+    ] {
+        let error = load(&text).err().unwrap_or_else(|| panic!("accepted: {text}")).to_string();
+        assert!(error.contains(expected), "{error}");
+        assert!(!error.contains("c2VjcmV0") && !error.contains("T0KEN"), "{error}");
+    }
+}
+
+#[test]
+fn files_as_people_save_them_read_the_same() {
+    let text = crm("").replace(&format!("secret = '{SECRET}'"), "secret_file = 'key'").replace('\n', "\r\n");
+    let spellings: [fn(&str) -> Vec<u8>; 4] = [
+        |text| text.into(),
+        |text| format!("\u{feff}{text}").into(),
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+    ];
+    for save in spellings {
+        let files = [
+            ("config.toml", &*save("include = ['d/*.toml']")),
+            ("d/a.toml", &save(&text)),
+            ("d/key", &save(&format!("{SECRET}\r\n"))),
+        ];
+        let (config, _) = load_files(&files).unwrap();
+        assert_eq!(config.endpoints["crm"].wire.keys.current.as_ref().unwrap().text(), SECRET);
+    }
+}
+
+#[test]
+fn weak_secrets_and_near_misses_are_warned_about() {
+    let (_, warnings) = load(&crm("format = 'comapi'\nevents = ['message.snet', 'order.paid']")).unwrap();
+    assert!(matches!(&*warnings, [only] if only.contains("did you mean `message.sent`?")), "{warnings:?}");
+    let (_, warnings) = load(&crm("").replace(SECRET, "twenty-characters-xx")).unwrap();
+    assert!(warnings[0].contains("36 characters") && warnings[1].contains("base64"), "{warnings:?}");
+}
+
+#[test]
+fn a_required_filter_must_be_given() {
+    let kind = "[[event_type]]\ntype = 'order.paid'\nfilters = [{ name = 'region', path = 'a.b', required = true }]\n";
+    let error = load(&format!("{kind}{}", crm("events = ['order.paid']"))).err().unwrap();
+    assert!(error.to_string().contains("needs the filter `region`"), "{error}");
+    let given = crm("events = [{ type = 'order.paid', filters = { region = 7, x.y = [true] } }]");
+    let (config, _) = load(&format!("{kind}{given}")).unwrap();
+    let expected = [("region".into(), vec!["7".into()]), ("x.y".into(), vec!["true".into()])];
+    assert_eq!(config.endpoints["crm"].interest.events[0].filters, expected);
+}
