@@ -4,6 +4,7 @@
 //! docs/architecture.md has the map.
 
 pub mod config;
+pub mod delivery;
 pub mod event;
 pub mod files;
 pub mod format;
@@ -11,6 +12,7 @@ pub mod json;
 pub mod name;
 pub mod panics;
 pub mod routing;
+pub mod spool;
 pub mod store;
 pub mod text;
 pub mod time;

@@ -1,0 +1,234 @@
+//! One attempt: sign, send, and say what came of it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use compact_str::{CompactString, format_compact};
+use http::header::{LOCATION, RETRY_AFTER};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use serde_json::value::RawValue;
+use sha2::{Digest, Sha256};
+
+use super::machine::{Failure, Parcel, Request};
+use crate::config::Endpoint;
+use crate::event::{Event, MAX_NESTING};
+use crate::format::{self, Message};
+use crate::json::{self, ObjectWriter};
+use crate::spool::Spool;
+use crate::store::{Attempt, Item, Runs, Verdict};
+use crate::text::{self, clipped};
+use crate::time::WallTime;
+use crate::transport::{Client, HIDDEN, Patience, Response};
+
+const KEPT_RESPONSE_BYTES: usize = 1024;
+const CHALLENGE_LENGTH: usize = 64;
+
+pub struct Courier {
+    pub endpoint: Arc<Endpoint>,
+    pub client: Client,
+    pub spool: Arc<Spool>,
+}
+
+pub struct Delivery {
+    pub attempt: Attempt,
+    pub reply: Result<(), Failure>,
+    /// When the oldest of its events was accepted.
+    pub accepted_at: Option<WallTime>,
+}
+
+struct Shipment {
+    parcel: Parcel,
+    events: Runs,
+    attempt: u32,
+}
+
+impl Courier {
+    pub async fn deliver(&self, Request { mut items, is_batch, attempt, .. }: Request) -> Delivery {
+        let events = items.iter().map(|item| item.seq).collect();
+        let (accepted_at, tenant) = (items[0].prepared.accepted_at, items[0].prepared.tenant.clone());
+        let may_reply = self.endpoint.wire.format.conventions().quick_replies && !items[0].wait.own;
+        let parcel = if is_batch { self.batch(&items) } else { items.swap_remove(0).prepared };
+        drop(items);
+        let has_reply = |headers: &HeaderMap| {
+            may_reply
+                && headers
+                    .get("x-quick-reply")
+                    .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"))
+        };
+        let (mut delivery, response) = self.ship(Shipment { parcel, events, attempt }, has_reply).await;
+        if let Some(response) =
+            response.filter(|response| delivery.reply.is_ok() && has_reply(&response.headers))
+            && let Err(why) =
+                Box::pin(self.queue_reply(&delivery.attempt.delivery_id, tenant.as_deref(), response)).await
+        {
+            delivery.attempt.error = Some(clipped(&format!("the quick reply was dropped: {why}")));
+        }
+        Delivery { accepted_at: Some(accepted_at), ..delivery }
+    }
+
+    pub async fn test(&self) -> Delivery {
+        let mut parcel = unstored(self.endpoint.wire.test());
+        if self.endpoint.policy.batch.is_some() {
+            parcel.body = [b"[", &*parcel.body, b"]"].concat();
+        }
+        self.ship(Shipment { parcel, events: Runs::default(), attempt: 1 }, |_| false).await.0
+    }
+
+    pub async fn handshake(&self) -> Delivery {
+        let challenge = format::random_text(CHALLENGE_LENGTH);
+        let parcel = unstored(self.endpoint.wire.handshake(&challenge));
+        let (mut delivery, response) =
+            self.ship(Shipment { parcel, events: Runs::default(), attempt: 1 }, |_| true).await;
+        if delivery.reply.is_ok()
+            && !response.is_some_and(|response| format::answers_challenge(&response.body, &challenge))
+        {
+            let error: Arc<str> = "the answer does not repeat the challenge".into();
+            (delivery.attempt.verdict, delivery.attempt.error) = (Verdict::Failed, Some(error.clone()));
+            delivery.reply = Err(Failure { status: delivery.attempt.status, retry_after: None, error });
+        }
+        delivery
+    }
+
+    /// Its id follows from its members, so it is the same on every retry and after any restart.
+    fn batch(&self, items: &[Item<Parcel>]) -> Parcel {
+        let mut digest = Sha256::new_with_prefix(&*self.endpoint.name);
+        let mut body =
+            Vec::with_capacity(items.iter().map(|item| item.prepared.body.len() + 1).sum::<usize>() + 1);
+        for Item { seq, prepared, .. } in items {
+            digest.update(seq.to_le_bytes());
+            digest.update(&prepared.id);
+            body.push(if body.is_empty() { b'[' } else { b',' });
+            body.extend_from_slice(&prepared.body);
+        }
+        body.push(b']');
+        let first = &items[0].prepared;
+        let is_mixed = items.iter().any(|item| item.prepared.kind != first.kind);
+        Parcel {
+            id: format_compact!("batch_{}", hex::encode(&digest.finalize()[..16])),
+            kind: if is_mixed { CompactString::const_new("batch") } else { first.kind.clone() },
+            tenant: None,
+            accepted_at: first.accepted_at,
+            body,
+        }
+    }
+
+    /// `needs_body` says of an answer whether its body is worth waiting for.
+    async fn ship(
+        &self,
+        shipment: Shipment,
+        needs_body: impl FnOnce(&HeaderMap) -> bool,
+    ) -> (Delivery, Option<Response>) {
+        let Shipment { parcel: Parcel { id, kind, body, .. }, events, attempt: number } = shipment;
+        let (at, started) = (WallTime::now(), Instant::now());
+        let headers = self.sign(&Message {
+            endpoint: &self.endpoint.name,
+            id: &id,
+            seq: events.span().start,
+            kind: &kind,
+            body: &body,
+            at,
+        });
+        let patience =
+            |headers: &HeaderMap| if needs_body(headers) { Patience::UntilTimeout } else { Patience::Brief };
+        let (reply, response) = match self.client.post(&headers, body.into(), patience).await {
+            Ok(response) => (self.judge(&response), Some(response)),
+            Err(error) => (Err(Failure { status: None, retry_after: None, error: clipped(&error) }), None),
+        };
+        let attempt = Attempt {
+            verdict: if reply.is_ok() { Verdict::Delivered } else { Verdict::Failed },
+            at,
+            events,
+            delivery_id: id.into(),
+            kind: kind.into(),
+            number,
+            micros: started.elapsed().as_micros() as u64,
+            status: response.as_ref().map(|response| response.status.as_u16()),
+            error: reply.as_ref().err().map(|failure| failure.error.clone()),
+            response: response.as_ref().map(|response| self.fit_to_keep(&response.body)).unwrap_or_default(),
+        };
+        (Delivery { attempt, reply, accepted_at: None }, response)
+    }
+
+    fn sign(&self, message: &Message) -> Vec<(HeaderName, HeaderValue)> {
+        let (wire, mut headers) = (&self.endpoint.wire, Vec::with_capacity(4));
+        // Ids, types and the prefix were all checked to be printable ASCII.
+        wire.format.sign(message, wire, &mut |name, value| {
+            headers.extend(name.parse().ok().zip(value.parse().ok()))
+        });
+        headers
+    }
+
+    fn judge(&self, Response { status, headers, .. }: &Response) -> Result<(), Failure> {
+        if status.is_success() {
+            return Ok(());
+        }
+        let mut error = format!("HTTP {} {}", status.as_u16(), status.canonical_reason().unwrap_or_default());
+        if let Some(location) = headers.get(LOCATION).filter(|_| status.is_redirection()) {
+            error += &format!(": not following the redirect to {}", self.fit_to_keep(location.as_bytes()));
+        }
+        let retry_after = headers.get(RETRY_AFTER).and_then(|value| retry_after(value.to_str().ok()?.trim()));
+        Err(Failure { status: Some(status.as_u16()), retry_after, error: clipped(error.trim_end()) })
+    }
+
+    /// The start of what a receiver said, without the endpoint's secrets.
+    fn fit_to_keep(&self, said: &[u8]) -> String {
+        // Nearly every success says "ok" or nothing.
+        if said.len() < 4 {
+            return String::from_utf8_lossy(said).into();
+        }
+        // Cutting only afterwards leaves no half of a secret.
+        let said = self
+            .endpoint
+            .target
+            .redact(&String::from_utf8_lossy(&said[..said.len().min(4 * KEPT_RESPONSE_BYTES)]));
+        let keys = &self.endpoint.wire.keys;
+        let mut said = keys
+            .current
+            .iter()
+            .chain(&keys.previous)
+            .fold(said, |said, key| said.replace(key.text(), HIDDEN));
+        said.truncate(said.floor_char_boundary(KEPT_RESPONSE_BYTES));
+        said
+    }
+
+    async fn queue_reply(
+        &self,
+        event_id: &str,
+        tenant: Option<&str>,
+        response: Response,
+    ) -> Result<(), String> {
+        if !response.body_is_whole {
+            return Err("it is larger than 64 KiB, or was cut short".into());
+        }
+        let body = text::decode(&response.body)?;
+        let reply: &RawValue = serde_json::from_str(&body).map_err(|_| "it is not JSON")?;
+        if json::nests_deeper_than(reply.get(), MAX_NESTING - 1) {
+            return Err("it is nested too deeply".into());
+        }
+        let bot_name =
+            response.headers.get("x-bot-name").map(|name| String::from_utf8_lossy(name.as_bytes()));
+        let mut payload = ObjectWriter::with_capacity(body.len() + 128);
+        payload
+            .value("endpoint", &*self.endpoint.name)
+            .value("event_id", event_id)
+            .value("bot_name", bot_name)
+            .raw("reply", reply.get());
+        self.spool
+            .report("reply", &String::from_utf8_lossy(&payload.finish()), tenant)
+            .await
+            .map_err(|refusal| refusal.message)
+    }
+}
+
+fn unstored(rendered: Result<(Event, Vec<u8>), String>) -> Parcel {
+    let (event, body) = rendered.expect("loading an endpoint proves that its context fits its format");
+    Parcel::new(&event, body)
+}
+
+/// Seconds, or an HTTP date.
+fn retry_after(text: &str) -> Option<Duration> {
+    match text.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds.min(1e9)).ok().filter(|_| seconds.is_finite()),
+        Err(_) => httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok(),
+    }
+}

@@ -1,0 +1,159 @@
+//! All endpoints' drivers, kept in step with the config.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
+
+use super::Vitals;
+use super::courier::Courier;
+use super::driver::{Check, Command, Driver, Order};
+use super::machine::Machine;
+use crate::config::Endpoint;
+use crate::json::Style;
+use crate::name::EndpointName;
+use crate::spool::Spool;
+use crate::store::{Attempt, Fingerprint};
+use crate::transport::{Client, Network, TlsConfigs};
+
+pub struct Fleet {
+    spool: Arc<Spool>,
+    members: RwLock<BTreeMap<EndpointName, Member>>,
+    tls: Mutex<Arc<TlsConfigs>>,
+}
+
+struct Member {
+    handle: Handle,
+    task: JoinHandle<()>,
+}
+
+/// The way to one endpoint's driver. Its requests give `None` if the driver has gone meanwhile.
+#[derive(Clone)]
+pub struct Handle {
+    commands: mpsc::UnboundedSender<Command>,
+    vitals: Arc<Mutex<Vitals>>,
+}
+
+impl Handle {
+    pub async fn obey(&self, order: Order) -> Option<()> {
+        self.ask(|asker| Command::Obey(order, asker)).await.ok()
+    }
+
+    pub async fn check(&self, check: Check) -> Option<Attempt> {
+        self.ask(|asker| Command::Check(check, asker)).await.ok()
+    }
+
+    fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> oneshot::Receiver<T> {
+        let (asker, answer) = oneshot::channel();
+        let _ = self.commands.send(command(asker));
+        answer
+    }
+}
+
+impl Fleet {
+    pub fn new(spool: Arc<Spool>) -> Self {
+        Self { spool, members: RwLock::default(), tls: Mutex::default() }
+    }
+
+    pub fn get(&self, name: &str) -> Option<Handle> {
+        self.members.read().get(name).map(|member| member.handle.clone())
+    }
+
+    pub fn vitals(&self, name: &str) -> Vitals {
+        self.members
+            .read()
+            .get(name)
+            .map_or_else(Vitals::of_removed_endpoint, |member| member.handle.vitals.lock().clone())
+    }
+
+    /// Makes new connections read the system's certificate authorities again.
+    pub fn refresh_trust(&self) {
+        *self.tls.lock() = Arc::default();
+    }
+
+    /// Starts and updates drivers, and leaves others alone. Calls must not overlap.
+    pub async fn enlist(&self, endpoints: impl Iterator<Item = &Arc<Endpoint>>, network: &Arc<Network>) {
+        let mut updates = Vec::new();
+        for endpoint in endpoints {
+            let fingerprint = self.fingerprint(endpoint, network);
+            let client = Client::new(
+                endpoint.target.clone(),
+                endpoint.wire.header_names(),
+                network.clone(),
+                self.tls.lock().clone(),
+            );
+            let courier = Arc::new(Courier { endpoint: endpoint.clone(), client, spool: self.spool.clone() });
+            let mut members = self.members.write();
+            match members.get(&endpoint.name) {
+                Some(Member { handle, .. }) => {
+                    updates.push(handle.ask(|asker| Command::Reconfigure(courier, fingerprint, asker)))
+                }
+                None => _ = members.insert(endpoint.name.clone(), self.start(courier, fingerprint)),
+            }
+        }
+        for update in updates {
+            let _ = update.await;
+        }
+    }
+
+    /// Stops the drivers that `keep` refuses. Their backlogs stay.
+    pub async fn dismiss(&self, keep: impl Fn(&EndpointName) -> bool) {
+        for name in self.stop(keep, Instant::now()).await {
+            self.spool.store.detach(&name);
+        }
+    }
+
+    pub async fn shut_down(&self, deadline: Instant) {
+        self.stop(|_| false, deadline).await;
+    }
+
+    async fn stop(&self, keep: impl Fn(&EndpointName) -> bool, deadline: Instant) -> Vec<EndpointName> {
+        let leaving: Vec<_> = self.members.write().extract_if(.., |name, _| !keep(name)).collect();
+        leaving.iter().for_each(|(_, member)| _ = member.handle.commands.send(Command::Stop(deadline)));
+        let mut names = Vec::new();
+        for (name, member) in leaving {
+            let _ = member.task.await;
+            names.push(name);
+        }
+        names
+    }
+
+    fn start(&self, courier: Arc<Courier>, fingerprint: Fingerprint) -> Member {
+        let (store, endpoint) = (&self.spool.store, &courier.endpoint);
+        let (standing, arrivals) = store.attach(&endpoint.name);
+        let machine =
+            Machine::new(store.clock.now(), endpoint.policy.clone(), fingerprint, standing, rand::random());
+        let (vitals, (commands, inbox)) = (Arc::default(), mpsc::unbounded_channel());
+        let task = tokio::spawn(Driver::new(machine, courier, Arc::clone(&vitals)).run(inbox, arrivals));
+        Member { handle: Handle { commands, vitals }, task }
+    }
+
+    /// Changes with anything that could turn a failing request into a good one.
+    fn fingerprint(&self, Endpoint { target, wire, .. }: &Endpoint, network: &Network) -> Fingerprint {
+        let reach = format!("{:?} {:?}", target.timeout, target.guard.then_some(&network.allow));
+        let optional = [
+            wire.keys.current.as_ref().map(|key| key.text()),
+            wire.keys.previous.as_ref().map(|key| key.text()),
+            wire.context.as_deref(),
+            wire.header_prefix.as_deref(),
+            network.proxy.as_ref().map(|proxy| proxy.expose()),
+        ];
+        let texts = [wire.format.name(), Style::name(wire.json_style), &reach]
+            .into_iter()
+            .chain(optional.map(Option::unwrap_or_default));
+        // The default User-Agent changes with every release, which is no reason to retry everything.
+        let headers =
+            target.headers.iter().filter(|(_, value)| value != wire.format.conventions().user_agent);
+        let headers = headers.flat_map(|(name, value)| [name.as_bytes(), value.as_bytes()]);
+        Fingerprint {
+            url: self.spool.store.fingerprint([target.url.expose().as_bytes()]),
+            request: self
+                .spool
+                .store
+                .fingerprint(texts.map(str::as_bytes).chain(headers).chain(target.tls.certificates())),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+use super::*;
+use crate::config::Batch;
+
+fn batching(max_events: usize, max_size: usize) -> Policy {
+    Policy { batch: Some(Batch { max_events, max_size, timeout: seconds(30) }), ..Policy::default() }
+}
+
+fn departures(rig: &Rig) -> Vec<(u64, usize)> {
+    rig.sent.iter().map(|sent| (sent.at.as_secs(), sent.events.len())).collect()
+}
+
+#[test]
+fn a_batch_leaves_when_full_or_a_timeout_after_the_last_one() {
+    let mut rig = Rig::new(batching(5, 1 << 20), |_| status(200));
+    rig.run(seconds(10));
+    rig.submit(2);
+    rig.run(seconds(30));
+    rig.submit(12);
+    rig.run(seconds(100));
+    rig.submit(1);
+    rig.run(seconds(100));
+    assert_eq!(departures(&rig), [(30, 2), (40, 5), (40, 5), (70, 2), (140, 1)]);
+}
+
+#[test]
+fn a_batch_stays_within_its_size_and_a_larger_event_goes_alone() {
+    let mut rig = Rig::new(batching(500, 301), |_| status(200));
+    rig.submit(4);
+    rig.submit_one(5000, None, false);
+    rig.submit(3);
+    rig.run(seconds(1));
+    assert_eq!(departures(&rig), [(0, 3), (0, 1), (0, 1), (0, 3)]);
+}
+
+#[test]
+fn a_retried_batch_keeps_its_members() {
+    let mut rig =
+        Rig::new(batching(5, 1 << 20), |sent| status(if sent.at < seconds(36) { 500 } else { 200 }));
+    rig.submit(3);
+    rig.run(seconds(32));
+    rig.submit(1);
+    rig.crash();
+    rig.run(DAY);
+    let members: Vec<_> = rig.sent.iter().map(|sent| &sent.events[..]).collect();
+    assert_eq!(members, [&[1, 2, 3][..], &[1, 2, 3], &[1, 2, 3], &[4]]);
+}
+
+#[test]
+fn a_413_splits_batches_until_they_fit_and_later_ones_fit_at_once() {
+    let mut rig = Rig::new(batching(100, 1 << 20), |sent| status(if sent.size > 2000 { 413 } else { 200 }));
+    rig.submit(99);
+    rig.submit_one(2500, None, false);
+    rig.run(seconds(1));
+    assert_eq!((rig.delivered(), rig.dead()), (99, 0));
+    rig.sent.clear();
+    rig.submit(100);
+    rig.run(2 * DAY);
+    assert!(rig.sent.iter().all(|sent| sent.size <= 2000 || sent.events == [100]));
+    assert_eq!((rig.delivered(), rig.dead()), (199, 1));
+}
+
+#[test]
+fn an_event_that_does_not_fit_the_format_blocks_nothing() {
+    let mut rig = Rig::new(Policy { ordered: true, ..batching(2, 1 << 20) }, |_| status(200));
+    [9, 0, 9].into_iter().for_each(|size| rig.submit_one(size, None, false));
+    rig.run(seconds(1));
+    assert_eq!((&rig.sent[0].events, &rig.queue[&2].fate), (&vec![1, 3], &Fate::Dead("unfit".into())));
+}

@@ -1,0 +1,217 @@
+mod batches;
+mod property;
+mod rig;
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use rig::*;
+
+use super::*;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// A receiver whose status the test can change.
+fn switchable(first: u16, after: Duration) -> (Rc<Cell<u16>>, impl FnMut(&Sent) -> Answer) {
+    let switch = Rc::new(Cell::new(first));
+    (switch.clone(), move |_: &Sent| Answer { after, ..status(switch.get()) })
+}
+
+#[test]
+fn a_failing_event_gets_18_attempts_in_a_day_and_then_dies() {
+    let mut rig = Rig::new(Policy::default(), |_| status(500));
+    rig.submit(1);
+    rig.run(2 * DAY);
+    let expected = [
+        0, 5, 10, 40, 70, 130, 250, 550, 1150, 2050, 3850, 7450, 14_650, 29_050, 43_450, 57_850, 72_250,
+        86_650,
+    ];
+    assert_eq!(rig.times(), expected);
+    let reason: Arc<str> = "HTTP 500, after 18 attempts".into();
+    assert_eq!(rig.queue[&1].fate, Fate::Dead(reason.clone()));
+    assert_eq!(rig.notices, [Notice::Dead { events: 1, reason, public: true }]);
+    assert_eq!(rig.machine.poll_timeout(rig.now), None);
+}
+
+#[test]
+fn the_schedule_goes_on_where_it_was_after_a_crash() {
+    let mut rig = Rig::new(Policy::default(), |_| status(401));
+    rig.submit(1);
+    rig.run(seconds(20));
+    rig.crash();
+    rig.run(seconds(60));
+    assert_eq!(rig.times(), [0, 5, 10, 40, 70]);
+    assert_eq!(rig.sent[4].attempt, 5);
+}
+
+#[test]
+fn jitter_only_lengthens_a_wait() {
+    let mut policy = Policy::default();
+    policy.retry.jitter = 0.5;
+    let mut rig = Rig::new(policy, |sent| status(if sent.attempt == 1 { 500 } else { 200 }));
+    rig.submit(15);
+    rig.run(DAY);
+    let retries: Vec<_> = rig.sent[15..].iter().map(|sent| sent.at.as_millis()).collect();
+    assert!(retries.iter().all(|at| (5000..=7500).contains(at)) && retries[0] < retries[14], "{retries:?}");
+}
+
+#[test]
+fn a_400_kills_at_once_and_is_no_outage() {
+    let mut rig = Rig::new(Policy::default(), |_| status(400));
+    rig.submit(100);
+    rig.run(seconds(2));
+    assert_eq!((rig.sent.len(), rig.dead(), rig.machine.state()), (100, 100, State::Active));
+    assert_eq!(rig.notices, [Notice::Dead { events: 100, reason: "HTTP 400".into(), public: true }]);
+}
+
+#[test]
+fn a_410_holds_everything_until_the_endpoint_is_resumed() {
+    let (answer, receiver) = switchable(410, Duration::ZERO);
+    let mut rig = Rig::new(Policy { concurrency: 1, ..Policy::default() }, receiver);
+    rig.submit(3);
+    rig.run(DAY);
+    rig.crash();
+    rig.run(9 * DAY);
+    assert_eq!((rig.sent.len(), rig.dead(), rig.machine.state()), (1, 0, State::Disabled));
+    answer.set(200);
+    rig.machine.handle_resume(rig.now);
+    rig.run(seconds(1));
+    assert_eq!(rig.delivered(), 3);
+}
+
+#[test]
+fn disable_after_counts_failed_requests_in_a_row() {
+    let mut rig = Rig::new(Policy { disable_after: 3, ..Policy::default() }, |_| status(500));
+    rig.submit(1);
+    rig.run(2 * DAY);
+    assert_eq!((rig.times(), rig.dead(), rig.machine.state()), (vec![0, 5, 10], 0, State::Disabled));
+}
+
+#[test]
+fn retry_after_rests_the_whole_endpoint_for_four_hours_at_most() {
+    for (asked, rested) in [(90, 90), (999_999, 14_400)] {
+        let busy = move || Answer { retry_after: Some(seconds(asked)), ..status(429) };
+        let mut rig =
+            Rig::new(Policy::default(), move |sent| if sent.at.is_zero() { busy() } else { status(200) });
+        rig.submit(1);
+        rig.run(seconds(1));
+        rig.submit(1);
+        rig.run(DAY);
+        assert_eq!((rig.times(), rig.delivered()), (vec![0, rested, rested], 2));
+    }
+}
+
+#[test]
+fn a_failing_endpoint_gets_probes_in_turn_and_then_a_ramp() {
+    let (answer, receiver) = switchable(503, Duration::from_millis(100));
+    let mut rig = Rig::new(Policy::default(), receiver);
+    rig.submit(1000);
+    rig.run(seconds(41));
+    assert_eq!(rig.machine.state(), State::Failing);
+    let probes: Vec<_> = rig.sent.iter().filter(|sent| sent.at >= seconds(1)).collect();
+    assert_eq!(
+        probes.iter().map(|sent| sent.at.as_secs()).collect::<Vec<_>>(),
+        [5, 10, 15, 20, 25, 30, 35, 40]
+    );
+    assert!(
+        probes[1..].windows(2).all(|pair| (pair[0].attempt == 1) != (pair[1].attempt == 1)),
+        "{probes:?}"
+    );
+
+    answer.set(200);
+    rig.sent.clear();
+    rig.run(seconds(120));
+    let most_at_once = |until: u128| {
+        rig.sent.iter().filter(|sent| sent.at.as_millis() < until).map(|sent| sent.beside + 1).max()
+    };
+    assert_eq!([45_400, 45_700, 47_000].map(most_at_once), [Some(1), Some(2), Some(32)]);
+    assert_eq!(rig.delivered(), 1000);
+    assert!(matches!(rig.notices[..], [Notice::Failing { .. }, Notice::Recovered { public: true, .. }]));
+}
+
+#[test]
+fn events_die_after_waiting_through_a_whole_span_of_failure() {
+    let mut policy = Policy::default();
+    policy.retry.schedule = vec![seconds(50); 2];
+    let mut rig = Rig::new(policy, |_| status(500));
+    rig.submit(500);
+    rig.run(seconds(60));
+    rig.submit(500);
+    rig.run(seconds(39));
+    assert_eq!(rig.dead(), 0);
+    rig.run(seconds(2));
+    assert_eq!(rig.dead(), 500);
+    rig.run(seconds(60));
+    assert_eq!(rig.dead(), 1000);
+}
+
+#[test]
+fn a_new_url_gets_the_backlog_at_once() {
+    let (answer, receiver) = switchable(500, seconds(1));
+    let mut policy = Policy::default();
+    policy.retry.schedule = vec![DAY];
+    let mut rig = Rig::new(policy, receiver);
+    rig.submit(100);
+    rig.run(seconds(30));
+    answer.set(200);
+    rig.change_url();
+    rig.run(seconds(10));
+    assert_eq!(rig.delivered(), 100);
+}
+
+#[test]
+fn an_ordered_endpoint_waits_for_its_oldest_event() {
+    let stumbles = |sent: &Sent| status(if sent.events == [2] && sent.attempt < 3 { 500 } else { 200 });
+    let mut rig = Rig::new(Policy { ordered: true, ..Policy::default() }, stumbles);
+    rig.submit(4);
+    rig.run(DAY);
+    assert_eq!(rig.sent.iter().map(|sent| sent.events[0]).collect::<Vec<_>>(), [1, 2, 2, 2, 3, 4]);
+    assert_eq!(rig.times(), [0, 0, 5, 10, 10, 10]);
+}
+
+#[test]
+fn a_rate_limit_spaces_requests_evenly() {
+    let mut rig = Rig::new(Policy { rate_limit: "30/m".parse().ok(), ..Policy::default() }, |_| status(200));
+    rig.submit(3);
+    rig.run(seconds(60));
+    rig.submit(2);
+    rig.run(seconds(60));
+    assert_eq!(rig.times(), [0, 2, 4, 60, 62]);
+}
+
+#[test]
+fn a_ttl_runs_out_on_time_even_while_the_event_is_held() {
+    let mut rig = Rig::new(Policy { paused: true, ..Policy::default() }, |_| status(200));
+    rig.submit_one(9, Some(seconds(10)), false);
+    rig.submit(1);
+    rig.run(seconds(9));
+    assert_eq!(rig.dead(), 0);
+    rig.run(seconds(1));
+    assert_eq!((rig.dead(), rig.sent.len()), (1, 0));
+}
+
+#[test]
+fn events_are_held_until_the_handshake_passes() {
+    let mut rig = Rig::new(Policy { verify: true, ..Policy::default() }, |_| status(200));
+    rig.submit(1);
+    rig.run(seconds(20));
+    rig.passes_handshake = true;
+    rig.run(seconds(60));
+    rig.crash();
+    rig.run(seconds(20));
+    rig.change_url();
+    rig.run(seconds(1));
+    assert_eq!((rig.times(), rig.handshakes), (vec![40], [0, 5, 10, 40, 100].map(seconds).into()));
+}
+
+#[test]
+fn the_daemons_own_events_cause_no_public_notice() {
+    let mut rig = Rig::new(Policy::default(), |_| status(500));
+    (0..30).for_each(|_| rig.submit_one(9, None, true));
+    rig.run(2 * DAY);
+    assert_eq!(rig.dead(), 30);
+    let is_private = |notice: &Notice| {
+        matches!(notice, Notice::Failing { public: false, .. } | Notice::Dead { public: false, .. })
+    };
+    assert!(rig.notices.len() > 1 && rig.notices.iter().all(is_private), "{:?}", rig.notices);
+}

@@ -1,0 +1,90 @@
+//! Tells the log, and subscribers to `hookspool.*`, what happens at one endpoint.
+
+use std::time::Duration;
+
+use serde_json::json;
+use tracing::{debug, error, info, warn};
+
+use super::machine::Notice;
+use crate::name::EndpointName;
+use crate::spool::Spool;
+use crate::store::Attempt;
+use crate::time::Moment;
+use crate::units::show_duration;
+
+const LINES_PER_PERIOD: u32 = 5;
+const PERIOD: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Reporter {
+    period_ends: Moment,
+    lines: u32,
+    left_out: u64,
+}
+
+impl Reporter {
+    /// An outage makes a few lines a minute, however many requests fail.
+    pub fn log_attempt(&mut self, now: Moment, endpoint: &EndpointName, attempt: &Attempt) {
+        let (endpoint, id, kind, number) = (&**endpoint, &attempt.delivery_id, &attempt.kind, attempt.number);
+        let Some(error) = attempt.error.as_deref() else {
+            return debug!(
+                endpoint,
+                id,
+                r#type = kind,
+                attempt = number,
+                events = attempt.events.count(),
+                "delivered"
+            );
+        };
+        if now >= self.period_ends {
+            if self.left_out > 0 {
+                warn!(endpoint, requests = self.left_out, "more requests failed; `hookspool log` lists them");
+            }
+            *self = Self { period_ends: now + PERIOD, ..Self::default() };
+        }
+        if self.lines < LINES_PER_PERIOD {
+            self.lines += 1;
+            warn!(endpoint, id, r#type = kind, attempt = number, error, "a request went wrong");
+        } else {
+            self.left_out += 1;
+            debug!(endpoint, id, r#type = kind, attempt = number, error, "a request went wrong");
+        }
+    }
+}
+
+pub fn tell(spool: &Spool, endpoint: &EndpointName, notice: Notice) {
+    let endpoint = &**endpoint;
+    let (name, payload, public) = match notice {
+        Notice::Failing { error, public } => {
+            warn!(
+                endpoint,
+                error = &*error,
+                "the endpoint is failing; it gets only probes until one succeeds"
+            );
+            ("endpoint.failing", json!({ "endpoint": endpoint, "error": error }), public)
+        }
+        Notice::Recovered { after, public } => {
+            info!(endpoint, after = show_duration(after), "the endpoint has recovered");
+            (
+                "endpoint.recovered",
+                json!({ "endpoint": endpoint, "failing_seconds": after.as_secs() }),
+                public,
+            )
+        }
+        Notice::Disabled { reason, public } => {
+            error!(
+                endpoint,
+                reason = &*reason,
+                "the endpoint is disabled; its events are held until `hookspool endpoint resume`"
+            );
+            ("endpoint.disabled", json!({ "endpoint": endpoint, "reason": reason }), public)
+        }
+        Notice::Dead { events, reason, public } => {
+            error!(endpoint, events, reason = &*reason, "events went to the dead queue");
+            ("event.dead", json!({ "endpoint": endpoint, "count": events, "reason": reason }), public)
+        }
+    };
+    if public {
+        spool.announce(name, &payload);
+    }
+}

@@ -1,0 +1,62 @@
+//! The way in for every event: routed, then stored.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use crate::event::{Draft, OWN_PREFIX, Refusal};
+use crate::routing::Router;
+use crate::store::{Store, Submission};
+
+pub struct Spool {
+    pub store: Arc<Store>,
+    router: ArcSwap<Router>,
+}
+
+impl Spool {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, router: ArcSwap::default() }
+    }
+
+    pub fn set_router(&self, router: Router) {
+        self.router.store(Arc::new(router));
+    }
+
+    /// Fixes the event's recipients, and adds it to `submission`.
+    pub fn route(&self, event: &Draft, submission: &mut Submission) {
+        submission.push(event, &self.router.load().recipients(event));
+    }
+
+    /// Queues one of the daemon's own events, `hookspool.NAME`, if any endpoint wants it. That
+    /// happens at once; the future says when it is stored.
+    pub fn report(
+        &self,
+        name: &str,
+        payload: &str,
+        tenant: Option<&str>,
+    ) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        let event = Draft {
+            kind: format!("{OWN_PREFIX}{name}").into(),
+            payload,
+            tenant: tenant.map(Into::into),
+            ..Draft::default()
+        };
+        let recipients = self.router.load().recipients(&event);
+        let stored = (!recipients.is_empty()).then(|| {
+            let mut submission = Submission::urgent();
+            submission.push(&event, &recipients);
+            self.store.submit(submission)
+        });
+        async {
+            match stored {
+                Some(stored) => stored.await.map(drop),
+                None => Ok(()),
+            }
+        }
+    }
+
+    /// As [`Self::report`], for news that the log carries as well, so that nobody need wait for it.
+    pub fn announce(&self, name: &str, payload: &serde_json::Value) {
+        drop(self.report(name, &payload.to_string(), None));
+    }
+}
