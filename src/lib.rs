@@ -4,10 +4,12 @@
 //! docs/architecture.md has the map.
 
 pub mod config;
+pub mod daemon;
 pub mod delivery;
 pub mod event;
 pub mod files;
 pub mod format;
+pub mod intake;
 pub mod json;
 pub mod name;
 pub mod panics;

@@ -1,0 +1,40 @@
+//! Makes large requests take turns, so that many at once cannot exhaust memory.
+//!
+//! Small requests never wait, and `max_connections` bounds them. Whoever needs both kinds of room
+//! takes bytes first.
+
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+pub const SMALL: usize = 16 << 10;
+
+const BYTES: usize = 32 << 20;
+const EVENTS: usize = 128 << 10;
+const SMALLEST_EVENT: usize = r#"{"type":"a","payload":0}"#.len();
+
+pub type Room = Option<OwnedSemaphorePermit>;
+
+pub struct Budget {
+    bytes: Arc<Semaphore>,
+    events: Arc<Semaphore>,
+}
+
+impl Budget {
+    pub fn new() -> Self {
+        Self { bytes: Arc::new(Semaphore::new(BYTES)), events: Arc::new(Semaphore::new(EVENTS)) }
+    }
+
+    /// For text that has yet to arrive.
+    pub async fn room_to_read(&self, size: usize) -> Room {
+        self.bytes.clone().acquire_many_owned(size.min(BYTES) as u32).await.ok()
+    }
+
+    /// For the events that the text may hold, each of which costs far more than its bytes.
+    pub async fn room_to_store(&self, size: usize) -> Room {
+        if size <= SMALL {
+            return None;
+        }
+        self.events.clone().acquire_many_owned((size / SMALLEST_EVENT).min(EVENTS) as u32).await.ok()
+    }
+}

@@ -1,0 +1,180 @@
+//! The line protocol: one event a line, one reply a line, pipelined.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio::io::AsyncReadExt;
+use tokio::net::UnixStream;
+use tokio::net::unix::ReadHalf;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use super::budget::Room;
+use super::{Intake, replies, write_json};
+use crate::event::{Code, Refusal, parse_one};
+use crate::store::{Receipt, Submission};
+use crate::text::sniff_encoding;
+use crate::units::{show_duration, show_size};
+
+const SMALLEST_READ: usize = 4 << 10;
+const LARGEST_READ: usize = 64 << 10;
+
+/// Groups of lines on their way to the disk, for one connection.
+const PIPELINE: usize = 4;
+
+/// Room for a byte-order mark and a carriage return.
+const SLACK: usize = 4;
+
+/// The reply lines for a group of lines, once those are stored.
+pub type Replies<'a> = BoxFuture<'a, Vec<u8>>;
+
+impl Intake {
+    /// `first_bytes` were read to tell the protocol.
+    pub async fn serve_lines(
+        &self,
+        mut stream: UnixStream,
+        first_bytes: Vec<u8>,
+        stopping: &CancellationToken,
+    ) {
+        let ((socket, writer), (groups, stored)) = (stream.split(), mpsc::channel(PIPELINE));
+        let reader =
+            Reader { intake: self, socket, buffer: first_bytes, room: None, is_skipping: false, groups };
+        tokio::join!(reader.run(stopping), replies::write(writer, stored, self.limits().idle_timeout));
+    }
+
+    fn store_lines<'a>(&'a self, text: &[u8], room: [Room; 2]) -> Replies<'a> {
+        let max_event_size = self.limits().max_event_size;
+        let (mut submission, mut faults, mut start) = (Submission::with_capacity(text.len()), Vec::new(), 0);
+        for end in memchr::memchr_iter(b'\n', text).chain([text.len()]) {
+            let line = str::from_utf8(&text[std::mem::replace(&mut start, end + 1)..end]);
+            let event = match line.map(|line| line.trim_start_matches('\u{feff}').trim_ascii()) {
+                Ok("") => continue,
+                Ok(line) => parse_one(line, max_event_size),
+                Err(_) => Err(Code::Malformed.because("the line is not valid UTF-8")),
+            };
+            faults.push(event.map(|event| self.spool.route(&event, &mut submission)).err());
+        }
+        let stored = self.commit(submission);
+        async move {
+            let _room = room;
+            self.replies(&faults, stored.await)
+        }
+        .boxed()
+    }
+
+    fn replies(&self, faults: &[Option<Refusal>], stored: Result<Vec<Receipt>, Refusal>) -> Vec<u8> {
+        let (mut receipts, mut out) = (stored.iter().flatten(), Vec::with_capacity(faults.len() * 80));
+        for fault in faults {
+            if let Some(refusal) = fault.as_ref().or(stored.as_ref().err()) {
+                self.note_refusal(refusal);
+                out.extend(refusal.to_json());
+            } else {
+                write_json(&receipts.next(), &mut out);
+            }
+            out.push(b'\n');
+        }
+        out
+    }
+}
+
+struct Reader<'a> {
+    intake: &'a Intake,
+    socket: ReadHalf<'a>,
+    buffer: Vec<u8>,
+    /// Held while the buffer holds a long line.
+    room: Room,
+    /// The rest of this line has been refused already.
+    is_skipping: bool,
+    groups: mpsc::Sender<Replies<'a>>,
+}
+
+impl Reader<'_> {
+    async fn run(mut self, stopping: &CancellationToken) {
+        if sniff_encoding(&self.buffer).0 != encoding_rs::UTF_8 {
+            return self.refuse(Code::Malformed.because("lines must be UTF-8, and this is UTF-16")).await;
+        }
+        let (mut read_size, mut line_began, mut is_closing) = (SMALLEST_READ, Instant::now(), false);
+        loop {
+            if self.take_whole_lines().await {
+                line_began = Instant::now();
+            }
+            let (limits, has_half_a_line) =
+                (self.intake.limits(), !self.buffer.is_empty() || self.is_skipping);
+            if self.buffer.len() > LARGEST_READ && self.room.is_none() {
+                self.room = self.intake.budget.room_to_read(limits.max_event_size).await;
+                line_began = Instant::now();
+            }
+            self.buffer.shrink_to(if self.room.is_some() {
+                usize::MAX
+            } else {
+                self.buffer.len() + 2 * read_size
+            });
+            self.buffer.reserve(read_size);
+            let mut next = (&mut self.socket).take(read_size as u64);
+            let read = tokio::select! {
+                read = next.read_buf(&mut self.buffer) => read.unwrap_or(0),
+                _ = timeout_at(line_began + limits.idle_timeout, std::future::pending::<()>()), if has_half_a_line => {
+                    let message = format!("the line did not end within {}", show_duration(limits.idle_timeout));
+                    return if !self.is_skipping { self.refuse(Code::Timeout.because(message)).await };
+                }
+                () = stopping.cancelled(), if !is_closing => {
+                    // From now on the client's writes fail, and all that succeeded can still be read.
+                    let _ = rustix::net::shutdown(self.socket.as_ref(), rustix::net::Shutdown::Read);
+                    is_closing = true;
+                    continue;
+                }
+            };
+            if read == 0 {
+                return self.take(self.buffer.len()).await;
+            }
+            if !has_half_a_line {
+                line_began = Instant::now();
+            }
+            read_size = (2 * read).clamp(SMALLEST_READ, LARGEST_READ);
+        }
+    }
+
+    /// Says whether a line has ended.
+    async fn take_whole_lines(&mut self) -> bool {
+        let limit = self.intake.limits().max_event_size;
+        if self.is_skipping {
+            let end = memchr::memchr(b'\n', &self.buffer);
+            self.buffer.drain(..end.unwrap_or(self.buffer.len()));
+            self.is_skipping = end.is_none();
+        }
+        let mut end = memchr::memrchr(b'\n', &self.buffer).map_or(0, |at| at + 1);
+        if is_whole_object(&self.buffer[end..]) {
+            end = self.buffer.len();
+        }
+        self.take(end).await;
+        if self.buffer.len() > limit + SLACK {
+            (self.buffer, self.room, self.is_skipping) = (Vec::new(), None, true);
+            let limit = show_size(limit as u64);
+            self.refuse(
+                Code::TooLarge.because(format!("the line is longer than max_event_size, which is {limit}")),
+            )
+            .await;
+        }
+        end > 0
+    }
+
+    async fn take(&mut self, length: usize) {
+        if length == 0 {
+            return;
+        }
+        let Ok(place) = self.groups.reserve().await else { return };
+        let room = [self.room.take(), self.intake.budget.room_to_store(length).await];
+        place.send(self.intake.store_lines(&self.buffer[..length], room));
+        self.buffer.drain(..length);
+    }
+
+    async fn refuse(&self, refusal: Refusal) {
+        let reply = self.intake.replies(&[Some(refusal)], Ok(Vec::new()));
+        let _ = self.groups.send(std::future::ready(reply).boxed()).await;
+    }
+}
+
+/// A client may wait for its reply without ending its last line or closing its side.
+fn is_whole_object(text: &[u8]) -> bool {
+    text.trim_ascii_end().ends_with(b"}") && serde_json::from_slice::<serde::de::IgnoredAny>(text).is_ok()
+}

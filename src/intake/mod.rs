@@ -1,0 +1,80 @@
+//! Takes events from producers, over HTTP and as lines, in bounded memory.
+
+mod budget;
+mod http;
+mod lines;
+mod replies;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+
+use budget::Budget;
+
+use crate::config::IntakeLimits;
+use crate::event::Refusal;
+use crate::spool::Spool;
+use crate::store::{Receipt, Submission};
+
+pub struct Intake {
+    spool: Arc<Spool>,
+    limits: ArcSwap<IntakeLimits>,
+    budget: Budget,
+    pub counts: Counts,
+}
+
+/// Since the daemon started.
+pub struct Counts {
+    pub accepted: AtomicU64,
+    pub duplicates: AtomicU64,
+    /// Accepted, but wanted by no endpoint.
+    pub unrouted: AtomicU64,
+    /// Requests and lines.
+    pub refused: AtomicU64,
+    pub commit_seconds: Histogram,
+}
+
+impl Intake {
+    pub fn new(spool: Arc<Spool>, limits: IntakeLimits) -> Self {
+        let [accepted, duplicates, unrouted, refused] = Default::default();
+        let commit_seconds = Histogram::new(exponential_buckets(0.000_125, 2.0, 15));
+        let counts = Counts { accepted, duplicates, unrouted, refused, commit_seconds };
+        Self { spool, limits: ArcSwap::from_pointee(limits), budget: Budget::new(), counts }
+    }
+
+    pub fn limits(&self) -> IntakeLimits {
+        **self.limits.load()
+    }
+
+    pub fn set_limits(&self, limits: IntakeLimits) {
+        self.limits.store(Arc::new(limits));
+    }
+
+    /// The events are on their way to the disk before the future is first polled.
+    fn commit(&self, submission: Submission) -> impl Future<Output = Result<Vec<Receipt>, Refusal>> {
+        let (started, stored) = (Instant::now(), self.spool.store.submit(submission));
+        async move {
+            let receipts = stored.await?;
+            let count = |counter: &AtomicU64, counts: fn(&&Receipt) -> bool| {
+                counter.fetch_add(receipts.iter().filter(counts).count() as u64, Ordering::Relaxed);
+            };
+            count(&self.counts.accepted, |receipt| !receipt.duplicate);
+            count(&self.counts.duplicates, |receipt| receipt.duplicate);
+            count(&self.counts.unrouted, |receipt| !receipt.duplicate && receipt.endpoints == 0);
+            self.counts.commit_seconds.observe(started.elapsed().as_secs_f64());
+            Ok(receipts)
+        }
+    }
+
+    fn note_refusal(&self, refusal: &Refusal) {
+        self.counts.refused.fetch_add(1, Ordering::Relaxed);
+        tracing::debug!(why = refusal.message, "refused a producer's request");
+    }
+}
+
+fn write_json(value: &impl serde::Serialize, out: &mut Vec<u8>) {
+    serde_json::to_writer(out, value).expect("receipts always serialise into memory");
+}
