@@ -3,8 +3,10 @@
 //!
 //! docs/architecture.md has the map.
 
+pub mod admin;
 pub mod config;
 pub mod daemon;
+pub mod dashboard;
 pub mod delivery;
 pub mod event;
 pub mod files;

@@ -1,0 +1,168 @@
+//! The history of requests.
+
+use std::fmt;
+use std::io;
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::endpoints::queue_named;
+use super::paging::{Page, When, bad_cursor, page_size};
+use super::{Answer, Params, Running, at_store};
+use crate::store::{Attempt, Found, Runs, Search, Store, Verdict};
+use crate::time::WallTime;
+
+/// A purge may cover millions.
+const MOST_LISTED_IDS: usize = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    #[serde(alias = "success")]
+    Delivered,
+    #[serde(alias = "failure")]
+    Failed,
+    /// The events were dropped without a request.
+    Purged,
+}
+
+const VERDICTS: [(Outcome, Verdict); 3] = [
+    (Outcome::Delivered, Verdict::Delivered),
+    (Outcome::Failed, Verdict::Failed),
+    (Outcome::Purged, Verdict::Purged),
+];
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct AttemptView {
+    /// Grows with each entry of the history.
+    pub serial: Option<u64>,
+    pub time: WallTime,
+    pub endpoint: String,
+    pub outcome: Outcome,
+    /// The event's id, or the batch's.
+    pub delivery_id: String,
+    /// The events' type, or `batch` if they differ.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// How many events it carried: none for a test or a handshake.
+    pub events: u64,
+    /// The ids of those that are still kept.
+    pub event_ids: Vec<String>,
+    /// Counted from 1.
+    pub attempt: u32,
+    pub status: Option<u16>,
+    pub duration_ms: f64,
+    pub error: Option<String>,
+    /// The first 1 KiB of the answer.
+    pub response: String,
+}
+
+impl AttemptView {
+    pub(super) fn new(
+        serial: Option<u64>,
+        endpoint: String,
+        attempt: Attempt,
+        event_ids: Vec<String>,
+    ) -> Self {
+        Self {
+            serial,
+            time: attempt.at,
+            endpoint,
+            outcome: match attempt.verdict {
+                Verdict::Delivered => Outcome::Delivered,
+                Verdict::Failed => Outcome::Failed,
+                Verdict::Purged => Outcome::Purged,
+            },
+            delivery_id: attempt.delivery_id,
+            kind: attempt.kind,
+            events: attempt.events.count(),
+            event_ids,
+            attempt: attempt.number,
+            status: attempt.status,
+            duration_ms: attempt.micros as f64 / 1000.0,
+            error: attempt.error.map(|error| error.to_string()),
+            response: attempt.response,
+        }
+    }
+
+    pub(super) fn found(store: &Store, Found { serial, endpoint, attempt }: Found) -> io::Result<Self> {
+        let mut event_ids = Vec::new();
+        let events: Runs = attempt.events.seqs().take(MOST_LISTED_IDS).collect();
+        store.read_events(&events, |record| event_ids.push(record.event.id.into()))?;
+        Ok(Self::new(Some(serial), endpoint, attempt, event_ids))
+    }
+
+    /// The error, or else the status.
+    pub fn result(&self) -> String {
+        self.error.clone().or(self.status.map(|status| format!("HTTP {status}"))).unwrap_or_default()
+    }
+
+    pub fn duration(&self) -> String {
+        crate::units::show_duration(std::time::Duration::from_millis(self.duration_ms.ceil() as u64))
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct AttemptQuery {
+    pub endpoint: Option<String>,
+    /// An event's id, or a batch's.
+    pub event: Option<String>,
+    #[param(inline)]
+    pub outcome: Option<Outcome>,
+    #[param(value_type = Option<String>)]
+    pub since: Option<When>,
+    /// Only entries with a greater `serial`.
+    pub after: Option<u64>,
+    pub limit: Option<usize>,
+    pub cursor: Option<String>,
+}
+
+pub(super) fn verdicts(wanted: Option<Outcome>) -> Vec<Verdict> {
+    VERDICTS
+        .iter()
+        .filter(|(outcome, _)| wanted.is_none_or(|wanted| wanted == *outcome))
+        .map(|(_, verdict)| *verdict)
+        .collect()
+}
+
+/// Attempts, newest first.
+#[utoipa::path(get, path = "/v1/attempts", operation_id = "list_attempts", params(AttemptQuery), responses((status = OK, body = Page<AttemptView>)))]
+pub async fn list(State(daemon): Running, Params(query): Params<AttemptQuery>) -> Answer<Page<AttemptView>> {
+    let size = page_size(query.limit)?;
+    let mut search = Search {
+        endpoint: query.endpoint,
+        verdicts: verdicts(query.outcome),
+        since: query.since.map(|since| since.0),
+        after_serial: query.after,
+        before_serial: query.cursor.map(|cursor| cursor.parse().map_err(|_| bad_cursor())).transpose()?,
+        limit: size + 1,
+        ..Search::default()
+    };
+    at_store(&daemon, move |store| {
+        if let Some(id) = query.event {
+            search.events = Some(store.events_with_id(&id)?).filter(|events| !events.is_empty());
+            search.delivery_id = search.events.is_none().then_some(id);
+        }
+        let mut found = store.attempts(&search)?;
+        // The history outlives an endpoint, so an unknown name is an error only if nothing has it.
+        if let Some(name) = search.endpoint.filter(|_| found.is_empty()) {
+            queue_named(store, &name)?;
+        }
+        let next = (found.len() > size).then(|| found[size - 1].serial.to_string());
+        found.truncate(size);
+        let items =
+            found.into_iter().map(|found| AttemptView::found(store, found)).collect::<Result<_, _>>()?;
+        Ok(Json(Page { items, next }))
+    })
+    .await
+}

@@ -1,0 +1,209 @@
+//! One event's story, and the catalogue of types.
+
+use std::fmt;
+use std::io;
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use utoipa::{IntoParams, ToSchema};
+
+use super::attempts::{AttemptView, Outcome, verdicts};
+use super::{Answer, Named, Params, Running, at_store};
+use crate::event::{Code, Event, Refusal, Seq};
+use crate::format::{self, EventType};
+use crate::store::{Place, Receipt, Runs, Search, Store};
+use crate::text::quoted;
+use crate::time::WallTime;
+
+const MOST_ATTEMPTS: usize = 20_000;
+
+/// An event as a producer writes it.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct EventBody {
+    #[schema(required = false)]
+    pub id: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    #[schema(required = false)]
+    pub timestamp: WallTime,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub context: Option<Box<RawValue>>,
+    #[schema(value_type = Value)]
+    pub payload: Box<RawValue>,
+}
+
+impl EventBody {
+    pub(super) fn of(event: &Event) -> Self {
+        let raw = |json: &str| RawValue::from_string(json.into()).unwrap_or_default();
+        Self {
+            id: event.id.to_string(),
+            kind: event.kind.into(),
+            timestamp: event.timestamp,
+            tenant: event.tenant.map(Into::into),
+            ttl: event.ttl.map(|ttl| humantime::format_duration(ttl).to_string()),
+            context: event.context.map(raw),
+            payload: raw(event.payload),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EventView {
+    #[serde(flatten)]
+    pub event: EventBody,
+    #[serde(flatten)]
+    pub story: Story,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Story {
+    pub accepted_at: WallTime,
+    pub recipients: Vec<Recipient>,
+    /// Other tenants that have an event with this id.
+    pub other_tenants: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Recipient {
+    pub endpoint: String,
+    pub state: Progress,
+    /// Why it is dead, or why it waits.
+    pub reason: Option<String>,
+    pub next_attempt_at: Option<WallTime>,
+    /// Oldest first.
+    pub attempts: Vec<AttemptView>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Progress {
+    Pending,
+    Retrying,
+    Delivered,
+    Dead,
+    Purged,
+    /// Delivered or purged, so long ago that the history no longer says which.
+    Settled,
+}
+
+impl fmt::Display for Progress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// Submits one event, an array of them, or JSON Lines. Answers once all are on stable storage.
+#[utoipa::path(post, path = "/v1/events", request_body = EventBody, responses((status = ACCEPTED, description = "A receipt, or an array of them", body = Receipt)))]
+#[expect(dead_code, reason = "describes the route that the server gives straight to intake")]
+pub(super) fn submit() {}
+
+#[derive(Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct EventQuery {
+    /// Which tenant's event, if several have the id. The default is the newest.
+    pub tenant: Option<String>,
+}
+
+/// An event, with its state and attempts for each recipient.
+#[utoipa::path(get, path = "/v1/events/{id}", operation_id = "show_event", params(("id" = String, Path), EventQuery), responses((status = OK, body = EventView)))]
+pub async fn show(
+    State(daemon): Running,
+    Named(id): Named,
+    Params(query): Params<EventQuery>,
+) -> Answer<EventView> {
+    let mut view = at_store(&daemon, move |store| find(store, &id, query.tenant.as_deref())).await?;
+    for recipient in view
+        .story
+        .recipients
+        .iter_mut()
+        .filter(|recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying))
+    {
+        let state = daemon.fleet.vitals(&recipient.endpoint).state;
+        recipient.reason =
+            (state != crate::delivery::State::Active).then(|| format!("the endpoint is {state}"));
+    }
+    Ok(Json(view))
+}
+
+fn find(store: &Store, id: &str, tenant: Option<&str>) -> Result<EventView, Refusal> {
+    let (known, mut chosen, mut other_tenants) = (store.events_with_id(id)?, None, Vec::new());
+    store.read_events(&known, |record| {
+        other_tenants.extend(record.event.tenant.map(String::from));
+        if tenant.is_none_or(|tenant| record.event.tenant == Some(tenant)) {
+            let names: Vec<_> = record.recipients().map(String::from).collect();
+            chosen = Some((record.event.seq, EventBody::of(&record.event), record.event.accepted_at, names));
+        }
+    })?;
+    let (seq, event, accepted_at, names) = chosen.ok_or_else(|| {
+        let why = match known.is_empty() || !other_tenants.is_empty() {
+            true => "it was never accepted, or has left the history",
+            false => "it was accepted and settled, and has left the history; `hookspool log --event` may still have its attempts",
+        };
+        Code::NotFound.because(format!("no event {} is kept: {why}", quoted(id)))
+    })?;
+    other_tenants.retain(|other| Some(other) != event.tenant.as_ref());
+    other_tenants.sort();
+    other_tenants.dedup();
+    let recipients = recipients(store, seq, id, names)?;
+    Ok(EventView { event, story: Story { accepted_at, recipients, other_tenants } })
+}
+
+fn recipients(store: &Store, seq: Seq, id: &str, names: Vec<String>) -> io::Result<Vec<Recipient>> {
+    // An attempt is recorded before its event moves, so this order never shows a move without its cause.
+    let places = names.iter().map(|name| store.place(name, seq)).collect::<io::Result<Vec<_>>>()?;
+    let search = Search {
+        events: Some(Runs::one(seq)),
+        verdicts: verdicts(None),
+        limit: MOST_ATTEMPTS,
+        ..Search::default()
+    };
+    let mut attempts = std::collections::HashMap::<_, Vec<_>>::new();
+    for found in store.attempts(&search)?.into_iter().rev() {
+        let view =
+            AttemptView::new(Some(found.serial), found.endpoint.clone(), found.attempt, vec![id.into()]);
+        attempts.entry(found.endpoint).or_default().push(view);
+    }
+    let recipient = |(endpoint, place): (String, _)| {
+        let attempts = attempts.remove(&endpoint).unwrap_or_default();
+        let (state, reason, next_attempt_at) = match (place, attempts.last().map(|last| last.outcome)) {
+            (Some(Place::Waiting), _) => (Progress::Pending, None, None),
+            (Some(Place::Retrying { due, .. }), _) => (Progress::Retrying, None, Some(store.clock.wall(due))),
+            (Some(Place::Dead(death)), _) => (Progress::Dead, Some(death.reason.to_string()), None),
+            (None, Some(Outcome::Delivered)) => (Progress::Delivered, None, None),
+            (None, Some(Outcome::Purged)) => (Progress::Purged, None, None),
+            (None, _) => (Progress::Settled, None, None),
+        };
+        Recipient { endpoint, state, reason, next_attempt_at, attempts }
+    };
+    Ok(names.into_iter().zip(places).map(recipient).collect())
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct CatalogueQuery {
+    format: Option<String>,
+}
+
+/// The configured event types, and the built-in ones of one format or of all.
+#[utoipa::path(get, path = "/v1/event-types", params(CatalogueQuery), responses((status = OK, body = Vec<EventType>)))]
+pub async fn event_types(
+    State(daemon): Running,
+    Params(query): Params<CatalogueQuery>,
+) -> Answer<Vec<EventType>> {
+    let format = query
+        .format
+        .as_deref()
+        .map(format::named)
+        .transpose()
+        .map_err(|why| Code::InvalidField.because(why))?;
+    Ok(Json(daemon.config().catalogue.types(format).into_iter().cloned().collect()))
+}

@@ -1,0 +1,135 @@
+//! The admin API. Each handler is a plain function that the dashboard calls as well.
+
+pub mod attempts;
+mod comapi;
+pub mod dead;
+pub mod endpoints;
+pub mod events;
+mod extract;
+mod metrics;
+pub mod orders;
+pub mod paging;
+pub mod registration;
+pub mod status;
+mod tone;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
+use utoipa::openapi::{Content, Ref, ResponseBuilder};
+use utoipa::{OpenApi, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+pub use extract::{Given, Named, Params, read_body};
+pub use tone::{Tone, Toned};
+
+use crate::daemon::Daemon;
+use crate::event::{Code, Refusal};
+use crate::store::Store;
+
+pub const EVENTS_PATH: &str = "/v1/events";
+pub const HEALTH_PATH: &str = "/healthz";
+
+pub type Running = axum::extract::State<Arc<Daemon>>;
+pub type Answer<T> = Result<axum::Json<T>, Refusal>;
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "hookspool", description = "Intake and administration. Over TCP, give a bearer token."),
+    paths(events::submit),
+    components(schemas(ErrorBody)),
+    security(("token" = []))
+)]
+struct Description;
+
+#[derive(Serialize, serde::Deserialize, ToSchema)]
+pub struct ErrorBody {
+    pub error: Refusal,
+}
+
+pub fn router(daemon: Arc<Daemon>) -> Router {
+    let (router, description) = OpenApiRouter::with_openapi(Description::openapi())
+        .routes(routes!(status::health))
+        .routes(routes!(status::status))
+        .routes(routes!(status::reload))
+        .routes(routes!(metrics::metrics))
+        .routes(routes!(events::event_types))
+        .routes(routes!(events::show))
+        .routes(routes!(attempts::list))
+        .routes(routes!(endpoints::list, registration::create))
+        .routes(routes!(endpoints::show, registration::update, registration::delete))
+        .routes(routes!(registration::rotate_secret))
+        .routes(routes!(orders::pause))
+        .routes(routes!(orders::resume))
+        .routes(routes!(orders::verify))
+        .routes(routes!(orders::test))
+        .routes(routes!(orders::retry_now))
+        .routes(routes!(orders::replay))
+        .routes(routes!(orders::purge))
+        .routes(routes!(dead::list))
+        .routes(routes!(dead::replay))
+        .routes(routes!(dead::purge))
+        .split_for_parts();
+    let description = Bytes::from(completed(description).to_json().expect("the description is plain data"));
+    router
+        .route("/openapi.json", get(async move || json_response(StatusCode::OK, description)))
+        .fallback(async || Code::NotFound.because("there is no such route; /openapi.json lists them"))
+        .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("the route takes other methods"))
+        .with_state(daemon)
+}
+
+/// Adds what all routes have in common.
+fn completed(mut description: utoipa::openapi::OpenApi) -> utoipa::openapi::OpenApi {
+    let bearer = SecurityScheme::Http(HttpBuilder::new().scheme(HttpAuthScheme::Bearer).build());
+    description.components.get_or_insert_default().add_security_scheme("token", bearer);
+    let body = Content::new(Some(Ref::from_schema_name("ErrorBody")));
+    let refusal = ResponseBuilder::new().description("Refused").content("application/json", body).build();
+    for path in description.paths.paths.values_mut() {
+        for operation in
+            [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
+        {
+            operation.responses.responses.insert("default".into(), refusal.clone().into());
+        }
+    }
+    description
+}
+
+pub fn json_response(status: StatusCode, json: Bytes) -> Response {
+    let mut response = Response::new(Body::from(json));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let mut response = json_response(self.code.status(), [self.to_json(), vec![b'\n']].concat().into());
+        if self.code == Code::Unauthorized {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+/// Asks the store something on a thread that may wait for the disk.
+async fn at_store<T: Send + 'static>(
+    daemon: &Daemon,
+    ask: impl FnOnce(&Store) -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Refusal> {
+    let store = daemon.store.clone();
+    crate::blocking(move || ask(&store)).await
+}
+
+/// An operator's change is answered only once it would survive a power cut.
+async fn make_durable(daemon: &Daemon) -> Result<(), Refusal> {
+    at_store(daemon, |store| Ok(store.checkpoint()?)).await
+}

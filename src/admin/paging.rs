@@ -1,0 +1,58 @@
+//! What lists and selections share: pages, counts and points in time.
+
+use serde::{Deserialize, Deserializer, Serialize};
+use utoipa::ToSchema;
+
+use crate::event::{Code, Refusal};
+use crate::time::WallTime;
+use crate::units::parse_duration;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// The `cursor` of the next page, if there is one.
+    pub next: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Count {
+    /// The number of events.
+    pub count: u64,
+}
+
+pub fn page_size(limit: Option<usize>) -> Result<usize, Refusal> {
+    match limit.unwrap_or(100) {
+        0 => Err(Code::InvalidField.because("`limit` must be at least 1")),
+        limit => Ok(limit.min(1000)),
+    }
+}
+
+pub fn bad_cursor() -> Refusal {
+    Code::InvalidField.because("`cursor` must be the `next` of an earlier page")
+}
+
+/// RFC 3339, Unix seconds or milliseconds, or a duration such as `2h` for that long ago.
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+pub struct When(pub WallTime);
+
+impl std::str::FromStr for When {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // A query turns the `+` of an offset into a space.
+        let time = text.parse().or_else(|why| text.replace(' ', "+").parse().map_err(|_| why));
+        let ago = |why| {
+            parse_duration(text)
+                .map(|ago| WallTime::now() - ago)
+                .map_err(|_| format!("not a time: {why}, or like 2h"))
+        };
+        time.or_else(ago).map(Self)
+    }
+}
+
+impl<'de> Deserialize<'de> for When {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let given = serde_json::Value::deserialize(deserializer)?;
+        given.as_str().map_or_else(|| given.to_string().parse(), str::parse).map_err(serde::de::Error::custom)
+    }
+}

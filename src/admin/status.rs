@@ -1,0 +1,206 @@
+//! The daemon as a whole.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Answer, Running};
+use crate::config::Origin;
+use crate::daemon::{Daemon, shortage};
+use crate::delivery;
+use crate::event::{Code, Refusal};
+use crate::store::QueueReport;
+use crate::time::WallTime;
+
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    pub endpoints: Vec<EndpointStatus>,
+    pub storage: Storage,
+    /// Events accepted since the daemon started.
+    pub accepted: u64,
+    pub version: String,
+    pub started_at: WallTime,
+    /// The address of the TCP listener.
+    pub http: Option<String>,
+    /// Why the config file was not loaded, if the last reload failed.
+    pub reload_error: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct EndpointStatus {
+    pub name: String,
+    pub state: delivery::State,
+    /// Events that are neither delivered nor dead.
+    pub pending: u64,
+    pub dead: u64,
+    pub delivered: u64,
+    /// The pending events that have failed before.
+    pub retrying: u64,
+    /// Requests.
+    pub in_flight: usize,
+    pub failed_requests: u64,
+    pub failures_in_a_row: u32,
+    /// Without its user, path and query.
+    pub url: Option<String>,
+    pub format: Option<String>,
+    pub source: Option<Origin>,
+    pub oldest_pending_at: Option<WallTime>,
+    pub last_success_at: Option<WallTime>,
+    pub last_failure_at: Option<WallTime>,
+    pub last_error: Option<String>,
+    pub disabled_because: Option<String>,
+    /// Set while the endpoint obeys a `Retry-After`.
+    pub resting_until: Option<WallTime>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Storage {
+    /// Undelivered and dead events, which `max_size` limits.
+    pub used_bytes: u64,
+    pub max_size: u64,
+    pub history_bytes: u64,
+    pub history_size: u64,
+    /// The queues and the ids.
+    pub index_bytes: u64,
+    pub free_bytes: u64,
+    pub min_free: u64,
+    /// Places in the journal that were found damaged.
+    pub damaged_places: u64,
+    /// Deliveries that damage has made impossible since the daemon started.
+    pub lost_events: u64,
+    /// Set when intake is close to being refused.
+    pub warning: Option<String>,
+}
+
+impl EndpointStatus {
+    pub(super) fn of(daemon: &Daemon, queue: &QueueReport) -> Self {
+        let (config, clock) = (daemon.config(), daemon.store.clock);
+        let endpoint = config.endpoints.get(&queue.name);
+        let vitals = daemon.fleet.vitals(&queue.name);
+        Self {
+            name: queue.name.to_string(),
+            state: vitals.state,
+            pending: queue.pending,
+            dead: queue.dead,
+            delivered: queue.totals.delivered,
+            retrying: queue.retrying,
+            in_flight: vitals.in_flight,
+            failed_requests: queue.totals.failed_requests,
+            failures_in_a_row: vitals.failures_in_a_row,
+            url: endpoint.map(|endpoint| endpoint.target.url.to_string()),
+            format: endpoint.map(|endpoint| endpoint.wire.format.name().into()),
+            source: endpoint.map(|endpoint| endpoint.origin),
+            oldest_pending_at: queue.waiting_since.map(|since| clock.wall(since.min(clock.now()))),
+            last_success_at: vitals.last_success,
+            last_failure_at: vitals.last_failure.as_ref().map(|(at, _)| *at),
+            last_error: vitals.last_failure.map(|(_, error)| error.to_string()),
+            disabled_because: vitals.disabled_because.map(|reason| reason.to_string()),
+            resting_until: vitals
+                .resting_until
+                .filter(|until| *until > clock.now())
+                .map(|until| clock.wall(until)),
+        }
+    }
+
+    /// What is wrong at present, if anything is.
+    pub fn trouble(&self) -> Option<&str> {
+        let latest = self.last_error.as_ref().filter(|_| self.last_failure_at > self.last_success_at);
+        self.disabled_because.as_ref().or(latest).map(|text| &**text)
+    }
+}
+
+impl Status {
+    /// May block on the disk.
+    pub(super) fn of(daemon: &Daemon, queues: &[QueueReport]) -> Result<Self, Refusal> {
+        let (report, limits) = (daemon.store.storage_report()?, daemon.store.limits());
+        Ok(Self {
+            endpoints: queues.iter().map(|queue| EndpointStatus::of(daemon, queue)).collect(),
+            storage: Storage {
+                used_bytes: report.needed_bytes,
+                max_size: limits.max_size,
+                history_bytes: report.history_bytes,
+                history_size: limits.history_size,
+                index_bytes: report.index_bytes,
+                free_bytes: report.free_bytes,
+                min_free: limits.min_free,
+                damaged_places: report.damaged_places,
+                lost_events: report.lost_events,
+                warning: shortage(&report, &limits),
+            },
+            accepted: daemon.intake.counts.accepted.load(Ordering::Relaxed),
+            version: env!("CARGO_PKG_VERSION").into(),
+            started_at: daemon.started_at,
+            http: daemon.http.map(|address| address.to_string()),
+            reload_error: daemon.reload_error.lock().as_ref().map(ToString::to_string),
+        })
+    }
+
+    /// What an operator should know before anything else.
+    pub fn alarms(&self) -> Vec<String> {
+        let Storage { warning, damaged_places, .. } = &self.storage;
+        let alarms = [
+            self.reload_error.as_ref().map(|error| format!("the last reload failed: {error}")),
+            warning.as_ref().map(|warning| format!("storage is running low: {warning}")),
+            (*damaged_places > 0).then(|| {
+                let places = crate::text::count(*damaged_places, "place");
+                format!(
+                    "the journal is damaged in {places}; the bytes are kept under damaged/ in the data folder"
+                )
+            }),
+        ];
+        alarms.into_iter().flatten().collect()
+    }
+}
+
+/// Every endpoint's state and counts, and the storage.
+#[utoipa::path(get, path = "/v1/status", responses((status = OK, body = Status)))]
+pub async fn status(State(daemon): Running) -> Answer<Status> {
+    crate::blocking(move || Status::of(&daemon, &daemon.store.queue_reports()).map(Json)).await
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Health {
+    #[schema(example = "ok")]
+    status: &'static str,
+}
+
+/// Whether the store answers. Needs no token.
+#[utoipa::path(get, path = "/healthz", security(()), responses((status = OK, body = Health)))]
+pub async fn health(State(daemon): Running) -> Answer<Health> {
+    match tokio::time::timeout(HEALTH_TIMEOUT, daemon.prove_alive()).await {
+        Ok(true) => Ok(Json(Health { status: "ok" })),
+        Ok(false) => Err(Refusal::shutting_down()),
+        Err(_) => Err(Code::StorageFailed.because("the store does not answer")),
+    }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Reload {
+    pub endpoints: usize,
+    pub warnings: Vec<String>,
+    /// Keys that have changed, and keep their old value until a restart.
+    pub restart_needed: Vec<String>,
+}
+
+/// Reads the config again, as SIGHUP does.
+#[utoipa::path(post, path = "/v1/reload", responses((status = OK, body = Reload)))]
+pub async fn reload(State(daemon): Running) -> Answer<Reload> {
+    let reloaded = daemon.reload().await?;
+    Ok(Json(Reload {
+        endpoints: daemon.config().endpoints.len(),
+        warnings: reloaded.warnings,
+        restart_needed: reloaded.need_restart.into_iter().map(String::from).collect(),
+    }))
+}
+
+impl From<crate::config::ConfigError> for Refusal {
+    fn from(error: crate::config::ConfigError) -> Self {
+        Code::InvalidConfig.because(error.to_string())
+    }
+}

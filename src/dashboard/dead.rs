@@ -1,0 +1,77 @@
+//! The dead queue, and replaying from it.
+
+use axum::Json;
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::login::is_local;
+use super::session::{Posted, Visit};
+use super::widgets::{Tone, endpoint_link, event_link, link_to, note, time};
+use crate::admin::dead::{self, DeadEvent, DeadQuery, Selection};
+use crate::admin::{Given, Params};
+use crate::event::Refusal;
+use crate::text::count;
+
+pub async fn page(visit: Visit, query: Result<Params<DeadQuery>, Refusal>) -> Response {
+    visit.page("Dead queue", content(&visit, query).await)
+}
+
+async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Result<Markup, Refusal> {
+    let query = DeadQuery { limit: Some(50), since: None, ..query?.0 };
+    let Json(found) = dead::list(visit.dashboard.running(), Params(query.clone())).await?;
+    let here = link_to("/dead", &query);
+    Ok(html! {
+        div.title {
+            div {
+                h1 { "Dead queue" @if let Some(name) = &query.endpoint { " of " (endpoint_link(name)) } }
+                p.muted { "A replayed event keeps its id, and starts its retry schedule afresh." }
+            }
+            @if !found.items.is_empty() {
+                (visit.form("/dead", html! {
+                    input type="hidden" name="endpoint" value=[&query.endpoint];
+                    input type="hidden" name="back" value=(here);
+                    button.primary name="all" value="true" { "Replay all" }
+                }))
+            }
+        }
+        @if found.items.is_empty() { p.card.empty { "Nothing is dead." } } @else {
+            table.card {
+                thead { tr { th { "Event" } th { "Endpoint" } th { "Died" } th.number { "Tries" } th { "Reason" } td {} } }
+                tbody { @for DeadEvent { death, event } in &found.items { tr {
+                    td.lead { (event_link(&event.id, event.tenant.as_deref())) small { (event.kind) } }
+                    td { (endpoint_link(&death.endpoint)) }
+                    td { (time(death.died_at)) }
+                    td.number data-label="Tries" { (death.attempts) }
+                    td.wide { span.error { (death.reason) } }
+                    td.number { (replay_button(visit, &death.endpoint, &event.id, &here)) }
+                } } }
+            }
+        }
+        @if found.next.is_some() { p.more { a.button href=(link_to("/dead", &DeadQuery { cursor: found.next, ..query })) { "More" } } }
+    })
+}
+
+pub fn replay_button(visit: &Visit, endpoint: &str, id: &str, back: &str) -> Markup {
+    visit.form(
+        "/dead",
+        html! {
+            input type="hidden" name="endpoint" value=(endpoint);
+            input type="hidden" name="back" value=(back);
+            button name="id" value=(id) aria-label={ "Replay " (id) } { "Replay" }
+        },
+    )
+}
+
+pub async fn replay(Posted(visit, form): Posted) -> Response {
+    let selection = Selection {
+        endpoint: form.get("endpoint").map(Into::into),
+        ids: form.get("id").map(|id| vec![id.into()]),
+        since: None,
+        all: form.get("all").is_some(),
+    };
+    let flash = match dead::replay(visit.dashboard.running(), Given(selection)).await {
+        Ok(Json(replayed)) => note(Tone::Good, &format!("Queued {} again.", count(replayed.count, "event"))),
+        Err(refusal) => note(Tone::Bad, &refusal.message),
+    };
+    visit.go_to(form.get("back").filter(|back| is_local(back)).unwrap_or("/dead"), flash)
+}

@@ -1,0 +1,66 @@
+//! Small pieces that several pages use. maud escapes all text that goes through them.
+
+use std::fmt::Display;
+
+use maud::{Markup, html};
+
+pub use crate::admin::Tone;
+use crate::admin::Toned;
+use crate::text::{grouped, url_encoded};
+use crate::time::WallTime;
+
+fn class(tone: Tone) -> &'static str {
+    match tone {
+        Tone::Good => "good",
+        Tone::Held => "held",
+        Tone::Bad => "bad",
+        Tone::Plain => "plain",
+    }
+}
+
+pub fn badge(state: impl Toned + Display) -> Markup {
+    html! { span.badge.(class(state.tone())) { (state) } }
+}
+
+/// Backticks in the text mark code, as they do in the daemon's messages.
+pub fn note(tone: Tone, text: &str) -> Markup {
+    let mut chars = text.chars();
+    let text: String = chars.next().into_iter().flat_map(char::to_uppercase).chain(chars).collect();
+    html! {
+        p.note.(class(tone)) role=(if tone == Tone::Bad { "alert" } else { "status" }) {
+            @for (at, part) in text.split('`').enumerate() {
+                @if at % 2 == 0 { (part) } @else { code { (part) } }
+            }
+        }
+    }
+}
+
+pub fn time(at: WallTime) -> Markup {
+    html! { time datetime=(at) title=(at) { (at.relative()) } }
+}
+
+pub fn number(value: u64) -> Markup {
+    html! { span.zero[value == 0] { (grouped(value)) } }
+}
+
+pub fn figure(label: &str, value: Markup, detail: Markup) -> Markup {
+    html! { div.card { dt { (label) } dd { (value) small { (detail) } } } }
+}
+
+pub fn endpoint_path(name: &str) -> String {
+    format!("/endpoints/{}", url_encoded(name))
+}
+
+pub fn endpoint_link(name: &str) -> Markup {
+    html! { a href=(endpoint_path(name)) { (name) } }
+}
+
+pub fn event_link(id: &str, tenant: Option<&str>) -> Markup {
+    let query = tenant.map(|tenant| format!("?tenant={}", url_encoded(tenant))).unwrap_or_default();
+    html! { a.id href={ "/events/" (url_encoded(id)) (query) } { (id) } }
+}
+
+/// A path with a query made from `params`.
+pub fn link_to(path: &str, params: &impl serde::Serialize) -> String {
+    format!("{path}?{}", serde_urlencoded::to_string(params).unwrap_or_default())
+}
