@@ -4,6 +4,7 @@
 //! docs/architecture.md has the map.
 
 pub mod admin;
+pub mod cli;
 pub mod config;
 pub mod daemon;
 pub mod dashboard;
@@ -16,6 +17,7 @@ pub mod json;
 pub mod name;
 pub mod panics;
 pub mod routing;
+pub mod server;
 pub mod spool;
 pub mod store;
 pub mod text;

@@ -1,0 +1,176 @@
+//! Talks to the daemon over its sockets.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use http::header::HOST;
+use http::{Method, Request};
+use http_body_util::{BodyExt, Full};
+use hyper_util::rt::TokioIo;
+use serde::Serialize;
+use serde::de::{Deserialize, DeserializeOwned};
+use serde_json::value::RawValue;
+use tokio::net::UnixStream;
+use tokio::runtime::Runtime;
+
+use super::{Exit, Failure, Globals, Outcome, output};
+use crate::admin::paging::Page;
+use crate::admin::{EVENTS_PATH, ErrorBody};
+use crate::config::Sockets;
+use crate::event::Refusal;
+
+pub struct Client {
+    socket: PathBuf,
+    wants_json: bool,
+    runtime: Runtime,
+}
+
+/// The body of a successful answer.
+pub struct Reply {
+    pub text: String,
+    wants_json: bool,
+}
+
+pub fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Failure> {
+    serde_json::from_str(text).map_err(|error| {
+        Exit::Unreachable
+            .because(format!("the answer makes no sense ({error}); is the daemon the same version?"))
+    })
+}
+
+impl Reply {
+    /// Prints the answer as it came with `--json`, and else through `for_people`.
+    pub fn show<T: DeserializeOwned>(&self, for_people: impl FnOnce(T) -> Outcome) -> Outcome {
+        if self.wants_json { output::json(&self.text) } else { for_people(parse(&self.text)?) }
+    }
+}
+
+fn sockets(globals: &Globals) -> Result<Sockets, Failure> {
+    match (&globals.socket, &globals.config) {
+        (Some(socket), _) => Ok(Sockets::beside(socket.clone())),
+        (None, Some(config)) => Ok(Sockets::named_in(config)?),
+        // Producers have no right to read the system's config.
+        (None, None) => Ok(Sockets::named_in(globals.config_path()).unwrap_or_default()),
+    }
+}
+
+impl Client {
+    pub fn producer(globals: &Globals) -> Result<Self, Failure> {
+        Self::at(sockets(globals)?.events, globals)
+    }
+
+    pub fn admin(globals: &Globals) -> Result<Self, Failure> {
+        let Sockets { events, admin } = sockets(globals)?;
+        if globals.socket.is_none() {
+            return Self::at(admin, globals);
+        }
+        // `--socket` may name either of the two, so that one setting serves every command.
+        let given = Self::at(events, globals)?;
+        match given.get("/openapi.json", &()) {
+            Err(failure) if failure.exit == Exit::NoPermission && admin.exists() => {
+                Ok(Self { socket: admin, ..given })
+            }
+            _ => Ok(given),
+        }
+    }
+
+    fn at(socket: PathBuf, globals: &Globals) -> Result<Self, Failure> {
+        Ok(Self {
+            socket,
+            wants_json: globals.json,
+            runtime: tokio::runtime::Builder::new_current_thread().enable_io().build()?,
+        })
+    }
+
+    pub fn get(&self, path: &str, query: &impl Serialize) -> Result<Reply, Failure> {
+        let query = serde_urlencoded::to_string(query).map_err(io::Error::other)?;
+        self.ask(Method::GET, &format!("{path}?{query}"), Bytes::new())
+    }
+
+    pub fn post(&self, path: &str, body: &impl Serialize) -> Result<Reply, Failure> {
+        self.send(Method::POST, path, body)
+    }
+
+    pub fn send(&self, method: Method, path: &str, body: &impl Serialize) -> Result<Reply, Failure> {
+        let body = serde_json::to_string(body).map_err(io::Error::other)?;
+        self.ask(method, path, if body == "null" { Bytes::new() } else { body.into() })
+    }
+
+    /// Visits a list's items until `visit` says that it has had enough. Says whether any are left.
+    pub fn each_item(
+        &self,
+        path: &str,
+        query: &impl Serialize,
+        mut visit: impl FnMut(&str) -> Result<bool, Failure>,
+    ) -> Result<Option<String>, Failure> {
+        let (query, mut cursor) =
+            (serde_urlencoded::to_string(query).map_err(io::Error::other)?, String::new());
+        loop {
+            let reply = self.ask(
+                Method::GET,
+                &format!("{path}?{query}&cursor={}", crate::text::url_encoded(&cursor)),
+                Bytes::new(),
+            )?;
+            let page: Page<&RawValue> = parse(&reply.text)?;
+            let mut wants_more = true;
+            for item in page.items {
+                wants_more = visit(item.get())?;
+            }
+            match page.next {
+                Some(next) if wants_more => cursor = next,
+                next => return Ok(next),
+            }
+        }
+    }
+
+    pub fn submit(&self, events: Bytes) -> Result<Result<Reply, Refusal>, Failure> {
+        self.exchange(Method::POST, EVENTS_PATH, events)
+    }
+
+    fn ask(&self, method: Method, target: &str, body: Bytes) -> Result<Reply, Failure> {
+        self.exchange(method, target, body)?.map_err(|refusal| Failure::refused(refusal, Exit::Usage))
+    }
+
+    fn exchange(&self, method: Method, target: &str, body: Bytes) -> Result<Result<Reply, Refusal>, Failure> {
+        let request =
+            Request::builder().method(method).uri(target).header(HOST, "localhost").body(Full::new(body));
+        let request =
+            request.map_err(|error| Exit::Usage.because(format!("the request cannot be made: {error}")))?;
+        let stream = self
+            .runtime
+            .block_on(UnixStream::connect(&self.socket))
+            .map_err(|error| self.unreachable(&error))?;
+        let answered = self.runtime.block_on(async {
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+            tokio::spawn(connection);
+            let (head, body) = sender.send_request(request).await?.into_parts();
+            Ok((head.status, body.collect().await?.to_bytes()))
+        });
+        let (status, body) = answered.map_err(|error: hyper::Error| {
+            Exit::Unreachable.because(format!(
+                "the daemon did not answer ({error}); the request may or may not have taken effect"
+            ))
+        })?;
+        let text = String::from_utf8_lossy(&body).into_owned();
+        Ok(if status.is_success() {
+            Ok(Reply { text, wants_json: self.wants_json })
+        } else {
+            Err(parse::<ErrorBody>(&text)?.error)
+        })
+    }
+
+    fn unreachable(&self, error: &io::Error) -> Failure {
+        let advice = match error.kind() {
+            ErrorKind::PermissionDenied => {
+                "producers need the socket's group, and admins need to be root or the daemon's user"
+            }
+            _ => {
+                "start it with `hookspool run` or `systemctl start hookspool`, or point to it with --config or --socket"
+            }
+        };
+        Exit::Unreachable
+            .because(format!("cannot reach the daemon at {}: {error}; {advice}", self.socket.display()))
+    }
+}

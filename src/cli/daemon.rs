@@ -1,0 +1,93 @@
+//! `run` and `check`.
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio::runtime::Runtime;
+
+use super::{Exit, Failure, Globals, Outcome, output};
+use crate::config::Config;
+use crate::daemon::Logging;
+use crate::panics;
+use crate::server::{Server, Signals, StartError};
+use crate::store::OpenError;
+use crate::text::{count, printable};
+
+fn load(globals: &Globals) -> Result<(Config, Vec<String>), Failure> {
+    Config::load(globals.config_path(), None).map_err(|error| {
+        let is_missing = globals.config.is_none() && !globals.config_path().exists();
+        let advice = if is_missing { "; name a config with --config, or try `hookspool demo`" } else { "" };
+        Exit::BadConfig.because(format!("{error}{advice}"))
+    })
+}
+
+pub fn check(globals: &Globals) -> Outcome {
+    let (config, warnings) = load(globals)?;
+    if globals.json {
+        return output::json(
+            &serde_json::json!({ "endpoints": config.endpoints.len(), "warnings": warnings }).to_string(),
+        );
+    }
+    warnings.iter().for_each(|warning| output::warning(warning));
+    let path = globals.config_path().to_string_lossy();
+    output::line(format!(
+        "{} is valid: {}",
+        printable(&path),
+        count(config.endpoints.len() as u64, "endpoint")
+    ))
+}
+
+pub fn run(globals: &Globals) -> Outcome {
+    let signals = Signals::catch()?;
+    let (config, warnings) = load(globals)?;
+    let (runtime, server) = start(globals.config_path(), config, &warnings)?;
+    finish(runtime, &server, signals)
+}
+
+pub fn start(
+    config_path: &Path,
+    config: Config,
+    warnings: &[String],
+) -> Result<(Runtime, Arc<Server>), Failure> {
+    let logging = Logging::start(config.log);
+    panics::exit_on_panic();
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_name("worker").build()?;
+    let server = runtime
+        .block_on(Server::start(std::path::absolute(config_path)?, config, logging))
+        .map_err(explain)?;
+    Ok((runtime, server))
+}
+
+pub fn finish(runtime: Runtime, server: &Server, signals: Signals) -> Outcome {
+    let stopped = runtime.block_on(server.run(signals));
+    // A name lookup may still hang, and nothing depends on it.
+    runtime.shutdown_background();
+    stopped.map_err(|error| {
+        Exit::Io.because(format!("the last checkpoint failed, so some deliveries may be repeated: {error}"))
+    })
+}
+
+/// What a restart cannot mend is a bad config, so that systemd does not keep trying.
+fn explain(error: StartError) -> Failure {
+    use ErrorKind::{
+        AddrInUse, AlreadyExists, InvalidInput, NotADirectory, PermissionDenied, ReadOnlyFilesystem,
+    };
+    let (cause, key) = match &error {
+        StartError::Store(OpenError::Locked(_)) => return Exit::TryLater.because(error.to_string()),
+        StartError::Store(OpenError::Newer { .. } | OpenError::UnknownFormat(_)) => {
+            return Exit::BadConfig.because(error.to_string());
+        }
+        StartError::Store(OpenError::Io(cause)) => (cause, "`dir` under [storage]"),
+        StartError::Listen { error: cause, .. } => (cause, "`socket` under [listen]"),
+    };
+    match cause.kind() {
+        PermissionDenied | ReadOnlyFilesystem | NotADirectory | AlreadyExists => {
+            Exit::BadConfig.because(format!("{error}; set {key} to a path that this user can write"))
+        }
+        InvalidInput => Exit::BadConfig.because(error.to_string()),
+        AddrInUse => Exit::TryLater.because(error.to_string()),
+        _ => Exit::Io.because(error.to_string()),
+    }
+}

@@ -1,0 +1,143 @@
+//! `dead`
+
+use clap::{ArgGroup, Args, Subcommand};
+
+use super::client::{Client, parse};
+use super::{Exit, Globals, Outcome, output};
+use crate::admin::dead::{DeadQuery, DeathView, Selection};
+use crate::admin::events::EventBody;
+use crate::admin::paging::{Count, Page, When};
+use crate::json;
+use crate::text::{count, excerpt, printable};
+
+/// List, replay, purge or export the events that could not be delivered
+#[derive(Subcommand)]
+#[command(after_help = "\
+Examples:
+  hookspool dead list --endpoint crm
+  hookspool dead replay --endpoint crm --since 2h
+  hookspool dead export > dead.jsonl")]
+pub enum Command {
+    /// List dead events, oldest first
+    List {
+        #[command(flatten)]
+        filter: Filter,
+        /// How many to list, up to 1000
+        #[arg(short = 'n', long, default_value_t = 100, value_name = "N")]
+        limit: usize,
+    },
+    /// Queue dead events again, with the same ids
+    Replay(Choice),
+    /// Drop dead events for good
+    Purge {
+        #[command(flatten)]
+        choice: Choice,
+        /// Do not ask first
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Write dead events as JSON Lines, which `send --file` reads
+    Export(Filter),
+}
+
+#[derive(Args)]
+pub struct Filter {
+    /// Only this endpoint's
+    #[arg(short, long, value_name = "NAME")]
+    endpoint: Option<String>,
+    /// Only those that died since a time, or a duration ago
+    #[arg(long, value_name = "WHEN")]
+    since: Option<When>,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("which").required(true).multiple(true).args(["ids", "endpoint", "since", "all"]))]
+pub struct Choice {
+    /// Only these events
+    #[arg(value_name = "ID")]
+    ids: Vec<String>,
+    #[command(flatten)]
+    filter: Filter,
+    /// Every dead event
+    #[arg(long)]
+    all: bool,
+}
+
+impl Filter {
+    fn query(self, limit: usize) -> DeadQuery {
+        DeadQuery { endpoint: self.endpoint, since: self.since, limit: Some(limit), cursor: None }
+    }
+}
+
+impl Choice {
+    fn apply(self, client: &Client, path: &str, done: &str) -> Outcome {
+        let Self { ids, filter: Filter { endpoint, since }, all } = self;
+        let selection = Selection { endpoint, since, all, ids: Some(ids).filter(|ids| !ids.is_empty()) };
+        client.post(path, &selection)?.show(|changed: Count| match changed.count {
+            0 if selection.ids.is_some() => {
+                Err(Exit::No.because("no such event is dead; `hookspool show ID` says where it is"))
+            }
+            events => output::line(format!("{done} {}", count(events, "event"))),
+        })
+    }
+
+    fn describe(&self) -> String {
+        let which = if self.ids.is_empty() {
+            "all dead events".into()
+        } else {
+            count(self.ids.len() as u64, "dead event")
+        };
+        let whose = self.filter.endpoint.as_ref().map(|name| format!(" of {name}")).unwrap_or_default();
+        let when = self.filter.since.map(|since| format!(" that died since {}", since.0)).unwrap_or_default();
+        format!("{which}{whose}{when}")
+    }
+}
+
+impl Command {
+    pub fn run(self, globals: &Globals) -> Outcome {
+        let client = Client::admin(globals)?;
+        match self {
+            Self::List { filter, limit } => client.get("/v1/dead", &filter.query(limit))?.show(list),
+            Self::Replay(choice) => choice.apply(&client, "/v1/dead/replay", "Replayed"),
+            Self::Purge { choice, yes } => {
+                if !yes {
+                    output::confirm(&format!("Drop {} for good?", choice.describe()))?;
+                }
+                choice.apply(&client, "/v1/dead/purge", "Purged")
+            }
+            Self::Export(filter) => {
+                let write = |item: &str| {
+                    let event =
+                        serde_json::to_string(&parse::<EventBody>(item)?).map_err(std::io::Error::other)?;
+                    output::json(&json::on_one_line(&event)).map(|()| true)
+                };
+                client.each_item("/v1/dead", &filter.query(1000), write).map(drop)
+            }
+        }
+    }
+}
+
+fn list(page: Page<Box<serde_json::value::RawValue>>) -> Outcome {
+    if page.items.is_empty() {
+        return output::line("Nothing is dead.");
+    }
+    let mut rows = Vec::new();
+    for item in &page.items {
+        let (death, event): (DeathView, EventBody) = (parse(item.get())?, parse(item.get())?);
+        let [endpoint, id, reason] =
+            [&death.endpoint, &event.id, &death.reason].map(|text| printable(text).into());
+        rows.push([
+            death.died_at.relative(),
+            endpoint,
+            id,
+            excerpt(&event.kind, 40),
+            death.attempts.to_string(),
+            reason,
+        ]);
+    }
+    output::table(["DIED", "ENDPOINT", "EVENT", "TYPE", ">TRIES", "REASON"], rows)?;
+    if page.next.is_some() {
+        output::hint("there are more; narrow the list, raise --limit, or use `hookspool dead export`");
+    }
+    Ok(())
+}

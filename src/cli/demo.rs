@@ -1,0 +1,159 @@
+//! `demo`: the real daemon in a temporary folder, and a receiver that stumbles once.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use http::StatusCode;
+use tokio::net::TcpListener;
+
+use super::client::Client;
+use super::output::{self, bold, paint};
+use super::receiver::{Receiver, Seen};
+use super::{Exit, Failure, Globals, Outcome, daemon};
+use crate::admin::Tone;
+use crate::config::Config;
+use crate::format::{FORMATS, random_text};
+use crate::json;
+use crate::server::Signals;
+use crate::text::{excerpt, printable};
+
+const STUMBLES_ON: &str = "order.shipped";
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// What is said, the events that show it, and how many requests they make.
+const SCENES: [(&str, &str, usize); 3] = [
+    (
+        "A delivery, signed as Standard Webhooks",
+        r#"{"type":"order.paid","id":"order-1042","payload":{"total":1250}}"#,
+        1,
+    ),
+    (
+        "A retry: the receiver fails once, and the same event comes again",
+        r#"{"type":"order.shipped","id":"parcel-77","payload":{"order":"order-1042"}}"#,
+        2,
+    ),
+    (
+        "A batch: three events in one request",
+        r#"{"type":"page.viewed","payload":{"path":"/"}}
+           {"type":"page.viewed","payload":{"path":"/shoes"}}
+           {"type":"page.viewed","payload":{"path":"/cart"}}"#,
+        1,
+    ),
+];
+
+pub fn run() -> Outcome {
+    let signals = Signals::catch()?;
+    let dir = tempfile::Builder::new().prefix("hookspool-demo-").tempdir()?;
+    let (path, socket) = (dir.path().join("config.toml"), dir.path().join("events.sock"));
+    let (secret, token) = (FORMATS[0].conventions().secret.generate(), random_text(24));
+    let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    listener.set_nonblocking(true)?;
+    std::fs::write(&path, config(listener.local_addr()?, &secret, &token))?;
+    let (runtime, server) = daemon::start(&path, Config::load(&path, None)?.0, &[])?;
+
+    let (arrivals, arrived) = mpsc::channel();
+    let (receiver, has_stumbled) =
+        (Receiver::new(Some(&secret), None).map_err(|why| Exit::Io.because(why))?, AtomicBool::new(false));
+    let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
+    runtime.spawn(receiver.serve(listener, move |seen| {
+        let status = match seen.signature {
+            Some(Err(_)) => StatusCode::UNAUTHORIZED,
+            _ if seen.body.contains(STUMBLES_ON) && !has_stumbled.swap(true, Ordering::Relaxed) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            _ => StatusCode::OK,
+        };
+        let _ = output::line(describe(seen, status));
+        let _ = arrivals.send(());
+        status
+    }));
+    let dashboard = server.daemon.http.map(|address| address.to_string()).unwrap_or_default();
+    std::thread::spawn(move || {
+        if let Err(failure) =
+            play(&socket, &arrived).and_then(|()| invite(&path, &socket, &dashboard, &token))
+        {
+            failure.report();
+            let _ = signal_hook::low_level::raise(signal_hook::consts::SIGTERM);
+        }
+    });
+    daemon::finish(runtime, &server, signals)
+}
+
+fn config(receiver: SocketAddr, secret: &str, token: &str) -> String {
+    format!(
+        r#"[listen]
+socket = "events.sock"
+http = "127.0.0.1:0"
+token = "{token}"
+
+[storage]
+dir = "data"
+min_free = "4MiB"
+
+[network]
+allow = ["127.0.0.1"]
+
+[log]
+level = "error"
+
+[defaults]
+secret = "{secret}"
+
+[[endpoint]]
+name = "shop"
+url = "http://{receiver}/shop"
+events = ["order.*", "demo.*"]
+retry = {{ schedule = ["1s", "5s", "30s"] }}
+
+[[endpoint]]
+name = "analytics"
+url = "http://{receiver}/analytics"
+events = ["page.*"]
+batch = {{ max_events = 3, timeout = "5s" }}
+"#
+    )
+}
+
+fn play(socket: &Path, arrived: &mpsc::Receiver<()>) -> Outcome {
+    let client = Client::producer(&Globals { config: None, socket: Some(socket.into()), json: false })?;
+    output::line("hookspool is running in a temporary folder, with two endpoints and a local receiver.")?;
+    for (number, (title, events, requests)) in (1..).zip(SCENES) {
+        output::line(format!("\n{}", bold(format!("{number}. {title}"))))?;
+        client.submit(events.into())?.map_err(|refusal| Failure::refused(refusal, Exit::BadEvent))?;
+        for _ in 0..requests {
+            arrived.recv_timeout(PATIENCE).map_err(|_| Exit::No.because("the receiver got nothing"))?;
+        }
+    }
+    Ok(())
+}
+
+fn invite(config: &Path, socket: &Path, dashboard: &str, token: &str) -> Outcome {
+    let (config, socket, event) =
+        (config.display(), socket.display(), r#"{"type":"demo.hello","payload":{"from":"curl"}}"#);
+    let program = std::env::args().next().unwrap_or_default();
+    output::line(format!(
+        "\n{}\n   curl --unix-socket {socket} http://localhost/v1/events -d '{event}'\n   {program} -c {config} log\n\n\
+         The dashboard is at http://{dashboard}/ and its token is {token}\nCtrl-C stops the demo and removes the folder.\n",
+        bold("Your turn, in another terminal:")
+    ))
+}
+
+fn describe(seen: &Seen, status: StatusCode) -> String {
+    let signature = match seen.signature {
+        Some(Ok(_)) => "signature verified",
+        _ => "signature wrong",
+    };
+    let (what, events) = match json::elements(&seen.body) {
+        Some(events) => (format!("a batch of {}", events.len()), events),
+        None => ("one event".into(), vec![&*seen.body]),
+    };
+    let answer = paint(
+        if status.is_success() { Tone::Good } else { Tone::Bad },
+        format!("answered {}", status.as_u16()),
+    );
+    let lines = events.into_iter().map(|event| format!("\n     {}", paint(Tone::Plain, excerpt(event, 160))));
+    format!("   {} got {what}, {signature}, {answer}{}", printable(&seen.path), lines.collect::<String>())
+}

@@ -1,0 +1,270 @@
+//! `endpoint`
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use http::Method;
+use serde_json::{Map, Value, json};
+
+use super::client::{Client, parse};
+use super::{Exit, Failure, Globals, Outcome, output};
+use crate::admin::attempts::{self, AttemptView};
+use crate::admin::endpoints::{EndpointView, Listing};
+use crate::admin::orders::Period;
+use crate::admin::paging::{Count, When};
+use crate::admin::registration::Rotation;
+use crate::config::{Origin, read_secret};
+use crate::text::{count, excerpt, printable, url_encoded};
+
+/// List, add, change, test and steer endpoints
+#[derive(Subcommand)]
+#[command(after_help = "\
+Examples:
+  hookspool endpoint add crm https://crm.example/hooks --events 'order.*'
+  hookspool endpoint update crm --set 'batch.max_events = 100'
+  hookspool endpoint test crm
+  hookspool endpoint replay crm --since 2h")]
+pub enum Command {
+    /// List the endpoints
+    List,
+    /// Show an endpoint's settings
+    Show(Name),
+    /// Register an endpoint, and print its secret once
+    Add {
+        #[command(flatten)]
+        name: Name,
+        /// Where it receives
+        #[arg(required_unless_present = "url")]
+        address: Option<String>,
+        #[command(flatten)]
+        keys: Keys,
+    },
+    /// Change a registered endpoint
+    Update {
+        #[command(flatten)]
+        name: Name,
+        #[command(flatten)]
+        keys: Keys,
+    },
+    /// Remove a registered endpoint. Its backlog stays until it is purged
+    Remove(Name),
+    /// Hold an endpoint's events
+    Pause(Name),
+    /// Let a paused or disabled endpoint have its events
+    Resume(Name),
+    /// Send the handshake now
+    Verify(Name),
+    /// Send a webhook.test event now
+    Test(Name),
+    /// Make all retries due now
+    RetryNow(Name),
+    /// Give a registered endpoint a new secret, and print it once
+    RotateSecret {
+        #[command(flatten)]
+        name: Name,
+        /// For how long the old secret signs as well
+        #[arg(long, default_value = "24h", value_name = "DURATION")]
+        overlap: String,
+    },
+    /// Send delivered events again
+    Replay {
+        #[command(flatten)]
+        name: Name,
+        /// Those accepted since a time, or a duration ago
+        #[arg(long, value_name = "WHEN")]
+        since: When,
+        /// And before this
+        #[arg(long, value_name = "WHEN")]
+        until: Option<When>,
+    },
+    /// Drop an endpoint's pending events for good
+    Purge {
+        #[command(flatten)]
+        name: Name,
+        /// Do not ask first
+        #[arg(short, long)]
+        yes: bool,
+    },
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Name {
+    /// The endpoint's name
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    name: String,
+}
+
+impl Name {
+    fn path(&self, action: &str) -> String {
+        format!("/v1/endpoints/{}{action}", url_encoded(&self.name))
+    }
+}
+
+#[derive(Args)]
+pub struct Keys {
+    /// Where it receives
+    #[arg(long)]
+    url: Option<String>,
+    /// standard, comapi, channelx, solidscale, papercups or channelio
+    #[arg(long)]
+    format: Option<String>,
+    /// The types that it gets, parted by commas
+    #[arg(long, value_delimiter = ',', value_name = "PATTERNS")]
+    events: Option<Vec<String>>,
+    /// Whose events it gets
+    #[arg(long)]
+    tenant: Option<String>,
+    /// Its secret, instead of a generated one
+    #[arg(long, conflicts_with = "secret_file")]
+    secret: Option<String>,
+    /// Read the secret from a file, where other users cannot see it
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// Any other key, as in the config file. Can be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+impl Keys {
+    fn into_json(self, name: &Name) -> Result<Map<String, Value>, Failure> {
+        let lines = self.set.iter().map(|line| match line.split_once('=') {
+            // The shell has eaten the quotes of `timeout="5s"`.
+            Some((key, text)) if line.parse::<toml::Table>().is_err() => {
+                format!("{key} = {}", toml::Value::from(text.trim()))
+            }
+            _ => line.clone(),
+        });
+        let set = toml::from_str(&lines.collect::<Vec<_>>().join("\n"));
+        let mut keys: Map<_, _> =
+            set.map_err(|error| Exit::Usage.because(format!("--set takes KEY=VALUE: {}", error.message())))?;
+        let from_file = self
+            .secret_file
+            .map(|path| read_secret(&path))
+            .transpose()
+            .map_err(|why| Exit::NoInput.because(why))?;
+        let flags = [
+            ("name", json!(name.name)),
+            ("url", json!(self.url)),
+            ("format", json!(self.format)),
+            ("events", json!(self.events)),
+            ("tenant", json!(self.tenant)),
+            ("secret", json!(self.secret.or(from_file))),
+        ];
+        keys.extend(
+            flags.into_iter().filter(|(_, value)| !value.is_null()).map(|(key, value)| (key.into(), value)),
+        );
+        Ok(keys)
+    }
+}
+
+impl Command {
+    pub fn run(self, globals: &Globals) -> Outcome {
+        let client = Client::admin(globals)?;
+        let counted =
+            |done| move |changed: Count| output::line(format!("{done} {}", count(changed.count, "event")));
+        match self {
+            Self::List => list(&client, globals.json),
+            Self::Show(name) => client.get(&name.path(""), &())?.show(settings),
+            Self::Add { name, address, keys } => {
+                let keys = Keys { url: keys.url.clone().or(address), ..keys }.into_json(&name)?;
+                client.post("/v1/endpoints", &keys)?.show(changed("Added"))
+            }
+            Self::Update { name, keys } => {
+                client.send(Method::PATCH, &name.path(""), &keys.into_json(&name)?)?.show(changed("Updated"))
+            }
+            Self::Remove(name) => {
+                client.send(Method::DELETE, &name.path(""), &())?;
+                if globals.json {
+                    output::json("{}")
+                } else {
+                    output::line(format!("Removed {}", printable(&name.name)))
+                }
+            }
+            Self::Pause(name) => client.post(&name.path("/pause"), &())?.show(changed("Paused")),
+            Self::Resume(name) => client.post(&name.path("/resume"), &())?.show(changed("Resumed")),
+            Self::RetryNow(name) => client.post(&name.path("/retry-now"), &())?.show(changed("Retrying")),
+            Self::Verify(name) => check(&client, &name.path("/verify"), "handshake"),
+            Self::Test(name) => check(&client, &name.path("/test"), "test"),
+            Self::RotateSecret { name, overlap } => {
+                let rotation = Rotation { secret: None, overlap: Some(overlap.into()) };
+                client.post(&name.path("/rotate-secret"), &rotation)?.show(changed("Rotated the secret of"))
+            }
+            Self::Replay { name, since, until } => {
+                client.post(&name.path("/replay"), &Period { since, until })?.show(counted("Replayed"))
+            }
+            Self::Purge { name, yes } => {
+                if !yes {
+                    let EndpointView { status, .. } = parse(&client.get(&name.path(""), &())?.text)?;
+                    let events = status.pending + if status.source.is_none() { status.dead } else { 0 };
+                    output::confirm(&format!(
+                        "Drop {} of {} for good?",
+                        count(events, "undelivered event"),
+                        name.name
+                    ))?;
+                }
+                client.post(&name.path("/purge"), &())?.show(counted("Purged"))
+            }
+        }
+    }
+}
+
+fn list(client: &Client, as_json: bool) -> Outcome {
+    let mut all: Vec<EndpointView> = Vec::new();
+    client.each_item("/v1/endpoints", &Listing { limit: Some(1000), cursor: None }, |item| {
+        all.push(parse(item)?);
+        Ok(true)
+    })?;
+    if as_json {
+        return output::json(&json!({ "items": all, "next": null }).to_string());
+    }
+    let row = |EndpointView { status, keys, .. }: &EndpointView| {
+        let events = keys.get("events").and_then(Value::as_array).into_iter().flatten();
+        let events: Vec<_> = events.filter_map(|entry| entry.get("type").unwrap_or(entry).as_str()).collect();
+        let source = status.source.map(|source| if source == Origin::Api { "api" } else { "config" });
+        let [name, format, source, url] =
+            [Some(&*status.name), status.format.as_deref(), source, status.url.as_deref()]
+                .map(|text| printable(text.unwrap_or("-")).into());
+        [name, output::state(status.state), format, source, url, excerpt(&events.join(", "), 50)]
+    };
+    output::table(["ENDPOINT", "STATE", "FORMAT", "SOURCE", "URL", "EVENTS"], all.iter().map(row))
+}
+
+fn settings(view: EndpointView) -> Outcome {
+    let status = &view.status;
+    output::line(format!("{}  {}", output::bold(&status.name), output::state(status.state)))?;
+    let facts =
+        [("url", status.url.as_deref()), ("format", status.format.as_deref()), ("trouble", status.trouble())];
+    let facts = facts.into_iter().filter_map(|(key, value)| Some((key, value?.to_owned())));
+    output::table(
+        ["", ""],
+        facts.chain(view.settings()).map(|(key, value)| [format!("  {key}"), printable(&value).into()]),
+    )
+}
+
+fn changed(done: &str) -> impl FnOnce(EndpointView) -> Outcome {
+    move |EndpointView { status, secret, warnings, .. }| {
+        warnings.iter().for_each(|warning| output::warning(warning));
+        output::line(format!(
+            "{done} {}: {}, {} pending",
+            printable(&status.name),
+            output::state(status.state),
+            status.pending
+        ))?;
+        secret.map_or(Ok(()), |secret| {
+            output::line(format!("Its secret, which is not shown again: {}", output::bold(secret)))
+        })
+    }
+}
+
+fn check(client: &Client, path: &str, what: &str) -> Outcome {
+    let reply = client.post(path, &())?;
+    let attempt: AttemptView = parse(&reply.text)?;
+    let passed = attempt.outcome == attempts::Outcome::Delivered;
+    reply.show(|attempt: AttemptView| match passed {
+        true => output::line(format!("The {what} passed: {} in {}", attempt.result(), attempt.duration())),
+        false if attempt.response.is_empty() => Ok(()),
+        false => output::line(format!("The receiver said: {}", excerpt(attempt.response.trim(), 300))),
+    })?;
+    passed.then_some(()).ok_or_else(|| Exit::No.because(format!("the {what} failed: {}", attempt.result())))
+}

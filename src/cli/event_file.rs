@@ -1,0 +1,207 @@
+//! Reads events from a stream one at a time: one event, an array of them, or one after another.
+
+use std::io::{self, Read};
+
+use serde::de::IgnoredAny;
+
+use super::{Exit, Failure};
+use crate::event::parse_one;
+use crate::text::{line_at, sniff_encoding};
+use crate::units::show_size;
+
+const READ_SIZE: usize = 256 << 10;
+const LARGEST_EVENT: usize = 64 << 20;
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+pub enum Piece<'a> {
+    /// A valid event's text, and the line that it starts on.
+    Event(&'a str, usize),
+    /// The next call reads, which on a pipe may take any time.
+    Lull,
+    End,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Expecting {
+    Anything,
+    FirstElement,
+    Element,
+    Comma,
+}
+
+pub struct EventFile<'a> {
+    input: Box<dyn Read + 'a>,
+    buffer: Vec<u8>,
+    at: usize,
+    line: usize,
+    expecting: Expecting,
+    must_read: bool,
+    has_ended: bool,
+}
+
+impl<'a> EventFile<'a> {
+    pub fn new(mut input: impl Read + 'a) -> io::Result<Self> {
+        let mut head = Vec::new();
+        input.by_ref().take(3).read_to_end(&mut head)?;
+        let (encoding, mark) = sniff_encoding(&head);
+        let text = io::Cursor::new(head.split_off(mark)).chain(input);
+        let input: Box<dyn Read> = match encoding == encoding_rs::UTF_8 {
+            true => Box::new(text),
+            false => {
+                Box::new(encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(text))
+            }
+        };
+        Ok(Self {
+            input,
+            buffer: Vec::new(),
+            at: 0,
+            line: 1,
+            expecting: Expecting::Anything,
+            must_read: true,
+            has_ended: false,
+        })
+    }
+
+    pub fn next(&mut self) -> Result<Piece<'_>, Failure> {
+        if std::mem::take(&mut self.must_read) {
+            self.read()?;
+        }
+        loop {
+            let rest = &self.buffer[self.at..];
+            let (length, next) = match (rest.first(), self.expecting) {
+                (None, Expecting::Anything) if self.has_ended => return Ok(Piece::End),
+                (None, _) if self.has_ended => return Err(self.bad(1, "the array has no closing `]`")),
+                (None, _) => return Ok(self.lull()),
+                (Some(b' ' | b'\t' | b'\r' | b'\n'), same) => (1, same),
+                (Some(0xef), _) if rest.len() < BYTE_ORDER_MARK.len() && !self.has_ended => {
+                    return Ok(self.lull());
+                }
+                (_, same) if rest.starts_with(BYTE_ORDER_MARK) => (BYTE_ORDER_MARK.len(), same),
+                (Some(b'['), Expecting::Anything) => (1, Expecting::FirstElement),
+                (Some(b']'), Expecting::FirstElement | Expecting::Comma) => (1, Expecting::Anything),
+                (Some(b','), Expecting::Comma) => (1, Expecting::Element),
+                (_, Expecting::Comma) => return Err(self.bad(1, "expected `,` or `]` after an event")),
+                (Some(b'{'), _) => return self.event(),
+                _ => {
+                    return Err(
+                        self.bad(1, r#"expected a JSON object like {"type":"order.paid","payload":{}}"#)
+                    );
+                }
+            };
+            self.line += usize::from(rest[0] == b'\n');
+            (self.at, self.expecting) = (self.at + length, next);
+        }
+    }
+
+    fn event(&mut self) -> Result<Piece<'_>, Failure> {
+        let mut values =
+            serde_json::Deserializer::from_slice(&self.buffer[self.at..]).into_iter::<IgnoredAny>();
+        let (parsed, length) = (values.next(), values.byte_offset());
+        if let Some(Err(error)) = parsed {
+            let rest = &self.buffer[self.at..];
+            // A number that is cut short is reported as invalid, at the very end of the text.
+            let last_line =
+                (line_at(rest, rest.len()), rest.iter().rev().take_while(|byte| **byte != b'\n').count());
+            if !self.has_ended && (error.is_eof() || (error.line(), error.column()) == last_line) {
+                return Ok(self.lull());
+            }
+            let described = error.to_string();
+            let cause = described.rsplit_once(" at line ").map_or(&*described, |(cause, _)| cause);
+            return Err(self.bad(1, &format!("the event that starts here is invalid JSON: {cause}")));
+        }
+        let bytes = &self.buffer[self.at..self.at + length];
+        let text = str::from_utf8(bytes).map_err(|error| {
+            self.bad(line_at(bytes, error.valid_up_to()), "it is not valid UTF-8; save the text as UTF-8")
+        })?;
+        parse_one(text, usize::MAX).map_err(|refusal| self.bad(1, &refusal.message))?;
+        let line = self.line;
+        self.line += line_at(bytes, length) - 1;
+        self.at += length;
+        if self.expecting != Expecting::Anything {
+            self.expecting = Expecting::Comma;
+        }
+        Ok(Piece::Event(text, line))
+    }
+
+    fn lull(&mut self) -> Piece<'static> {
+        self.must_read = true;
+        Piece::Lull
+    }
+
+    fn read(&mut self) -> Result<(), Failure> {
+        self.buffer.drain(..std::mem::take(&mut self.at));
+        let held = self.buffer.len();
+        if held > LARGEST_EVENT {
+            return Err(self.bad(1, &format!("the event is larger than {}", show_size(LARGEST_EVENT as u64))));
+        }
+        // Each read parses an unfinished event again, so a huge one is read in growing steps.
+        let read = if held > 4 * READ_SIZE {
+            self.input.by_ref().take(held as u64).read_to_end(&mut self.buffer)?
+        } else {
+            self.buffer.resize(held + READ_SIZE, 0);
+            self.input.read(&mut self.buffer[held..])?
+        };
+        self.buffer.truncate(held + read);
+        self.has_ended = read == 0;
+        Ok(())
+    }
+
+    /// `line` is counted from 1 at the current position.
+    fn bad(&self, line: usize, why: &str) -> Failure {
+        Exit::BadEvent.because(format!("line {}: {why}", self.line + line - 1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Gives one byte a read, so that the text is cut at every place.
+    struct Trickle<'a>(&'a [u8]);
+
+    impl Read for Trickle<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            (&mut self.0).take(1).read(buffer)
+        }
+    }
+
+    fn lines_of_events(bytes: &[u8]) -> Result<Vec<usize>, String> {
+        let (mut file, mut lines) = (EventFile::new(Trickle(bytes)).unwrap(), Vec::new());
+        loop {
+            match file.next().map_err(|failure| failure.message)? {
+                Piece::Event(_, line) => lines.push(line),
+                Piece::Lull => {}
+                Piece::End => return Ok(lines),
+            }
+        }
+    }
+
+    const EVENT: &str = r#"{"type":"a","payload":[-1.5e+3,true,"é\u00e9"]}"#;
+
+    #[test]
+    fn events_are_found_however_the_text_is_laid_out_and_cut() {
+        let array = format!("\u{feff}[\r\n{},\n{EVENT}]\n", EVENT.replace(':', ":\n"));
+        assert_eq!(lines_of_events(array.as_bytes()), Ok(vec![2, 5]));
+        assert_eq!(
+            lines_of_events(&array.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()),
+            Ok(vec![2, 5])
+        );
+        assert_eq!(lines_of_events(format!("{EVENT}\n\n\u{feff}{EVENT}").as_bytes()), Ok(vec![1, 3]));
+    }
+
+    #[test]
+    fn a_fault_is_given_with_its_line() {
+        for (text, expected) in [
+            (
+                format!("{EVENT}\n{{\"type\":\"a\",\n{EVENT}"),
+                "line 2: the event that starts here is invalid JSON",
+            ),
+            (format!("[{EVENT},\n{{\"payload\":1}}]"), "line 2: `type` is missing"),
+            (format!("[{EVENT}\n"), "line 2: the array has no closing"),
+            ("type,payload".into(), "line 1: expected a JSON object"),
+        ] {
+            let error = lines_of_events(text.as_bytes()).unwrap_err();
+            assert!(error.starts_with(expected), "{error}");
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! The command line. Each command's arguments and help stand beside its code.
+
+mod client;
+mod daemon;
+mod dead;
+mod demo;
+mod endpoint;
+mod event_file;
+mod failure;
+mod history;
+mod listen;
+mod output;
+mod receiver;
+mod send;
+mod status;
+mod tools;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use failure::{Exit, Failure};
+
+use crate::config::DEFAULT_PATH;
+
+type Outcome = Result<(), Failure>;
+
+/// Delivers webhooks from a durable queue: an acknowledged event is never lost.
+#[derive(Parser)]
+#[command(
+    name = "hookspool",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Examples:
+  hookspool demo                          See it work, with nothing to set up
+  hookspool send order.paid '{\"id\":7}'    Submit an event
+  hookspool show ID                       Did it arrive, and if not, why?
+
+Exit codes: 64 usage, 65 bad event, 69 daemon unreachable, 75 try again later, 78 bad config"
+)]
+struct Cli {
+    #[command(flatten)]
+    globals: Globals,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct Globals {
+    /// The config file [default: /etc/hookspool/config.toml]
+    #[arg(short, long, global = true, env = "HOOKSPOOL_CONFIG", value_name = "FILE", hide_env_values = true)]
+    config: Option<PathBuf>,
+    /// The daemon's socket, instead of finding it through the config
+    #[arg(long, global = true, env = "HOOKSPOOL_SOCKET", value_name = "PATH", hide_env_values = true)]
+    socket: Option<PathBuf>,
+    /// Print JSON, for programs
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+impl Globals {
+    fn config_path(&self) -> &Path {
+        self.config.as_deref().unwrap_or(Path::new(DEFAULT_PATH))
+    }
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon
+    #[command(after_help = "SIGHUP reloads the config. SIGTERM and SIGINT stop the daemon cleanly.\n\n\
+                            Example:\n  hookspool run -c ./config.toml")]
+    Run,
+    /// Try hookspool in a temporary folder, with a local receiver
+    Demo,
+    /// Validate the config as `run` would
+    #[command(after_help = "Example:\n  hookspool check -c ./config.toml")]
+    Check,
+    Send(send::Send),
+    /// Show each endpoint's state and counts
+    Status,
+    Log(history::Log),
+    Show(history::Show),
+    /// Read the config again, as SIGHUP does, and say how it went
+    Reload,
+    #[command(subcommand)]
+    Endpoint(endpoint::Command),
+    #[command(subcommand)]
+    Dead(dead::Command),
+    Listen(listen::Listen),
+    Secret(tools::Secret),
+    Completions(tools::Completions),
+    #[command(hide = true)]
+    ManPages(tools::ManPages),
+}
+
+pub fn main() -> ExitCode {
+    let Cli { globals, command } = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(complaint) => {
+            let _ = complaint.print();
+            return if complaint.use_stderr() { Exit::Usage.into() } else { ExitCode::SUCCESS };
+        }
+    };
+    let outcome = match command {
+        Command::Run => daemon::run(&globals),
+        Command::Demo => demo::run(),
+        Command::Check => daemon::check(&globals),
+        Command::Send(send) => send.run(&globals),
+        Command::Status => status::show(&globals),
+        Command::Log(log) => log.run(&globals),
+        Command::Show(show) => show.run(&globals),
+        Command::Reload => status::reload(&globals),
+        Command::Endpoint(command) => command.run(&globals),
+        Command::Dead(command) => command.run(&globals),
+        Command::Listen(listen) => listen.run(&globals),
+        Command::Secret(secret) => secret.run(&globals),
+        Command::Completions(completions) => completions.run(),
+        Command::ManPages(pages) => pages.run(),
+    };
+    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_arguments_are_declared_consistently() {
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
+}

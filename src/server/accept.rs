@@ -1,0 +1,206 @@
+//! Accepts connections, within a limit, and tells HTTP from lines.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use super::Server;
+use super::http::Door;
+use super::listeners::{Listeners, Socket};
+use crate::event::Code;
+use crate::trouble::Trouble;
+
+const METHODS: [&[u8]; 7] = [b"POST ", b"GET ", b"HEAD ", b"PUT ", b"PATCH ", b"DELETE ", b"OPTIONS "];
+
+/// What a connection gets to say its first word in, when the daemon is crowded or stopping.
+const GRACE: Duration = Duration::from_millis(250);
+const BREATHER: Duration = Duration::from_millis(20);
+
+/// Connections past the limit that may be told so at a time. Further ones are just closed.
+const MOST_TURNED_AWAY: usize = 16;
+
+/// The connections that count towards `max_connections`.
+pub struct Crowd {
+    /// Leaves the other half of the file descriptors to the store and to deliveries.
+    most_by_file_limit: usize,
+    open: Arc<AtomicUsize>,
+    silent: Arc<AtomicUsize>,
+    turned_away: Arc<AtomicUsize>,
+    pressure: Notify,
+}
+
+/// Counts one for as long as it lives.
+struct Seat(Arc<AtomicUsize>);
+
+impl Seat {
+    fn take(count: &Arc<AtomicUsize>, limit: usize) -> Option<Self> {
+        let taken = count
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |count| (count < limit).then_some(count + 1));
+        taken.ok().map(|_| Self(count.clone()))
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Crowd {
+    pub fn new(most_files: u64) -> Self {
+        let [open, silent, turned_away] = Default::default();
+        let most_by_file_limit =
+            usize::try_from(most_files / 2).unwrap_or(usize::MAX).saturating_sub(MOST_TURNED_AWAY).max(1);
+        Self { most_by_file_limit, open, silent, turned_away, pressure: Notify::new() }
+    }
+
+    /// Connections that have said nothing make way for a newcomer.
+    async fn find_seat(&self, limit: usize) -> Option<Seat> {
+        loop {
+            let seat = Seat::take(&self.open, limit.min(self.most_by_file_limit));
+            if seat.is_some() || self.silent.load(Ordering::Relaxed) == 0 {
+                return seat;
+            }
+            self.pressure.notify_waiters();
+            sleep(BREATHER).await;
+        }
+    }
+}
+
+impl Server {
+    pub(super) fn listen(self: &Arc<Self>, Listeners { events, admin, http }: Listeners) {
+        self.tasks.spawn(self.clone().accept_unix(events, Door::Events));
+        self.tasks.spawn(self.clone().accept_unix(admin, Door::Admin));
+        if let Some(listener) = http {
+            self.tasks.spawn(self.clone().accept_tcp(listener));
+        }
+    }
+
+    async fn accept_unix(self: Arc<Self>, Socket { listener, file }: Socket, door: Door) {
+        while let Some((stream, _)) = self.next(|| listener.accept()).await {
+            self.admit_unix(stream, door).await;
+        }
+        // Those who have connected already may have written an event and gone.
+        if file.map(drop).is_some() {
+            for stream in waiting_at(listener) {
+                self.admit_unix(stream, door).await;
+            }
+        }
+    }
+
+    async fn accept_tcp(self: Arc<Self>, listener: TcpListener) {
+        while let Some((stream, _)) = self.next(|| listener.accept()).await {
+            self.admit(stream, Door::Tcp, |server, stream, first| {
+                server.serve_http(stream, first, Door::Tcp)
+            })
+            .await;
+        }
+    }
+
+    /// `None` once the daemon is stopping.
+    async fn next<T, F: Future<Output = io::Result<T>>>(&self, accept: impl Fn() -> F) -> Option<T> {
+        let mut trouble = Trouble::new("connections cannot be accepted", "connections are accepted again");
+        loop {
+            if let Some(accepted) = trouble.note(self.stopping.run_until_cancelled(accept()).await?) {
+                return Some(accepted);
+            }
+            self.crowd.pressure.notify_waiters();
+            sleep(BREATHER).await;
+        }
+    }
+
+    async fn admit_unix(self: &Arc<Self>, stream: UnixStream, door: Door) {
+        let serve = move |server: Arc<Self>, stream, first: Vec<u8>| async move {
+            if is_http(&first) == Some(true) {
+                server.serve_http(stream, first, door).await;
+            } else {
+                server.daemon.intake.serve_lines(stream, first, &server.stopping).await;
+            }
+        };
+        self.admit(stream, door, serve).await;
+    }
+
+    async fn admit<S, F>(
+        self: &Arc<Self>,
+        mut stream: S,
+        door: Door,
+        serve: impl FnOnce(Arc<Self>, S, Vec<u8>) -> F + Send + 'static,
+    ) where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        F: Future<Output = ()> + Send,
+    {
+        // An operator must get in however many producers there are.
+        let is_counted = door != Door::Admin;
+        let seat = if is_counted {
+            self.crowd.find_seat(self.daemon.intake.limits().max_connections).await
+        } else {
+            None
+        };
+        if is_counted && seat.is_none() {
+            if let Some(seat) = Seat::take(&self.crowd.turned_away, MOST_TURNED_AWAY) {
+                self.tasks.spawn(timeout(GRACE, turn_away(stream, seat)));
+            }
+            return;
+        }
+        let (server, silence) =
+            (self.clone(), Seat::take(&self.crowd.silent, usize::MAX).filter(|_| is_counted));
+        self.tasks.spawn(async move {
+            let _seat = seat;
+            let first = tokio::select! {
+                biased;
+                first = first_bytes(&mut stream) => first,
+                () = server.patience_ends() => return,
+            };
+            drop(silence);
+            serve(server, stream, first).await;
+        });
+    }
+
+    async fn patience_ends(&self) {
+        sleep(GRACE).await;
+        tokio::select! {
+            () = sleep(self.daemon.intake.limits().idle_timeout.saturating_sub(GRACE)) => {}
+            () = self.crowd.pressure.notified() => {}
+            () = self.stopping.cancelled() => {}
+        }
+    }
+}
+
+fn waiting_at(listener: UnixListener) -> impl Iterator<Item = UnixStream> {
+    let listener = listener.into_std().ok();
+    std::iter::from_fn(move || {
+        let (stream, _) = listener.as_ref()?.accept().ok()?;
+        stream.set_nonblocking(true).and_then(|()| UnixStream::from_std(stream)).ok()
+    })
+}
+
+/// `None` while it is too early to tell.
+fn is_http(first: &[u8]) -> Option<bool> {
+    let is_http = METHODS.iter().any(|method| first.starts_with(method));
+    (is_http || !METHODS.iter().any(|method| method.starts_with(first))).then_some(is_http)
+}
+
+async fn first_bytes(stream: &mut (impl AsyncRead + Unpin)) -> Vec<u8> {
+    let mut first = Vec::with_capacity(2048);
+    while is_http(&first).is_none() && stream.read_buf(&mut first).await.is_ok_and(|read| read > 0) {}
+    first
+}
+
+async fn turn_away(mut stream: impl AsyncRead + AsyncWrite + Unpin, _seat: Seat) -> io::Result<u64> {
+    let mut reply =
+        Code::TooManyConnections.because("the daemon has max_connections open; try again").to_json();
+    reply.push(b'\n');
+    if is_http(&first_bytes(&mut stream).await) == Some(true) {
+        let head = "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\nConnection: close";
+        reply.splice(..0, format!("{head}\r\nContent-Length: {}\r\n\r\n", reply.len()).into_bytes());
+    }
+    stream.write_all(&reply).await?;
+    stream.shutdown().await?;
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+}

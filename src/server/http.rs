@@ -1,0 +1,122 @@
+//! Serves HTTP on any listener, and decides who may reach which route.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::{ALLOW, AUTHORIZATION};
+use http::{HeaderMap, Method, Request, StatusCode};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tower::ServiceExt;
+
+use super::Server;
+use super::stream::Stream;
+use crate::admin::{EVENTS_PATH, HEALTH_PATH, json_response};
+use crate::dashboard;
+use crate::event::Code;
+
+/// Bounds a request's head, and what a connection holds besides its body.
+const MOST_BUFFERED: usize = 64 << 10;
+
+/// The listener that a client came in by.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Door {
+    Events,
+    Admin,
+    Tcp,
+}
+
+#[derive(PartialEq)]
+enum Role {
+    Stranger,
+    Producer,
+    Admin,
+}
+
+impl Server {
+    pub(super) async fn serve_http(
+        self: Arc<Self>,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        first_bytes: Vec<u8>,
+        door: Door,
+    ) {
+        let patience = self.daemon.intake.limits().idle_timeout;
+        let service = service_fn(|request| async { Ok::<_, Infallible>(self.answer(request, door).await) });
+        let mut builder = http1::Builder::new();
+        // A producer may close its side without waiting for the answer.
+        builder
+            .half_close(true)
+            .max_buf_size(MOST_BUFFERED)
+            .timer(TokioTimer::new())
+            .header_read_timeout(patience);
+        let mut connection =
+            pin!(builder.serve_connection(TokioIo::new(Stream::new(stream, first_bytes, patience)), service));
+        let stopping = self.stopping.child_token();
+        tokio::select! {
+            biased;
+            _ = connection.as_mut() => return,
+            () = stopping.cancelled() => connection.as_mut().graceful_shutdown(),
+        }
+        let _ = connection.await;
+    }
+
+    async fn answer(&self, request: Request<Incoming>, door: Door) -> Response {
+        let router = match (request.uri().path(), self.role(door, request.headers())) {
+            (HEALTH_PATH, _) => &self.api,
+            (path, _) if door == Door::Tcp && dashboard::serves(path) => &self.dashboard,
+            (_, Role::Stranger) => {
+                return Code::Unauthorized
+                    .because("give a token, as `Authorization: Bearer TOKEN`")
+                    .into_response();
+            }
+            (EVENTS_PATH, _) if request.method() == Method::POST => {
+                let receipts = self.daemon.intake.post(request).await;
+                return receipts
+                    .map(|receipts| json_response(StatusCode::ACCEPTED, receipts))
+                    .into_response();
+            }
+            (EVENTS_PATH, _) => {
+                return ([(ALLOW, "POST")], Code::MethodNotAllowed.because("use POST")).into_response();
+            }
+            (_, Role::Producer) => {
+                let message =
+                    "producers can only POST to /v1/events; other routes need the admin's socket or token";
+                return Code::Forbidden.because(message).into_response();
+            }
+            (_, Role::Admin) => &self.api,
+        };
+        // A task of its own finishes a change even if the client hangs up halfway.
+        match self.tasks.spawn(router.clone().oneshot(request.map(Body::new))).await {
+            Ok(Ok(response)) => response,
+            Err(_) => crate::event::Refusal::shutting_down().into_response(),
+        }
+    }
+
+    fn role(&self, door: Door, headers: &HeaderMap) -> Role {
+        match door {
+            Door::Events => Role::Producer,
+            Door::Admin => Role::Admin,
+            Door::Tcp => {
+                let credentials =
+                    headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+                let given = credentials
+                    .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+                    .map(|(_, token)| token.trim());
+                let listen = &self.daemon.config().listen;
+                match [&listen.token, &listen.producer_token]
+                    .map(|token| token.as_ref().zip(given).is_some_and(|(token, given)| token.is(given)))
+                {
+                    [true, _] => Role::Admin,
+                    [_, true] => Role::Producer,
+                    _ => Role::Stranger,
+                }
+            }
+        }
+    }
+}

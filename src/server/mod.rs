@@ -1,0 +1,112 @@
+//! The daemon's life, from opening the store to the last checkpoint, and its listeners.
+
+mod accept;
+mod http;
+mod listeners;
+mod signals;
+mod stream;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::{info, warn};
+
+use accept::Crowd;
+use listeners::Listeners;
+pub use signals::{Signal, Signals};
+
+use crate::config::Config;
+use crate::daemon::{Daemon, Logging, supervisor};
+use crate::store::{OpenError, Store};
+use crate::{admin, dashboard};
+
+/// Past `shutdown_timeout`, for answering the last producers and the last checkpoint.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Store(#[from] OpenError),
+    #[error("cannot listen on {address}: {error}")]
+    Listen { address: String, error: io::Error },
+}
+
+pub struct Server {
+    pub daemon: Arc<Daemon>,
+    api: axum::Router,
+    dashboard: axum::Router,
+    crowd: Crowd,
+    stopping: CancellationToken,
+    /// Listeners and connections.
+    tasks: TaskTracker,
+}
+
+impl Server {
+    pub async fn start(
+        config_path: PathBuf,
+        config: Config,
+        logging: Logging,
+    ) -> Result<Arc<Self>, StartError> {
+        let most_files = raise_file_limit();
+        let inherited = listeners::inherited();
+        // The store's lock comes first, so that a second daemon touches no socket.
+        let store = Store::open(&config.data_dir, config.storage)?;
+        let listeners = Listeners::open(&config.listen, inherited)?;
+        let (socket, endpoints, http) =
+            (config.listen.sockets.events.clone(), config.endpoints.len(), listeners.http_address());
+        let daemon = Daemon::start(store.clone(), config_path, config, http, logging).await;
+        store.start_upkeep().map_err(OpenError::Io)?;
+
+        let server = Arc::new(Self {
+            api: admin::router(daemon.clone()),
+            dashboard: dashboard::router(daemon.clone()),
+            crowd: Crowd::new(most_files),
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+            daemon,
+        });
+        server.listen(listeners);
+        tokio::spawn(supervisor::attend(server.daemon.clone()));
+        let (version, (pending, _)) = (env!("CARGO_PKG_VERSION"), store.pending_and_dead());
+        info!(version, socket = %socket.display(), http = http.map(tracing::field::display), endpoints, pending, "ready");
+        Ok(server)
+    }
+
+    /// Returns after a signal to stop, once everything is stored.
+    pub async fn run(&self, mut signals: Signals) -> io::Result<()> {
+        while signals.next().await == Signal::Reload {
+            let daemon = self.daemon.clone();
+            // It logs its own result. A file that never opens must not keep the daemon from stopping.
+            tokio::spawn(async move { daemon.reload().await });
+        }
+        let patience = self.daemon.config().intake.shutdown_timeout;
+        let deadline = Instant::now() + patience;
+        info!("stopping");
+        supervisor::announce_stop(patience + 10 * LAST_WORDS);
+        self.stopping.cancel();
+        self.tasks.close();
+        let producers = tokio::time::timeout(patience.max(LAST_WORDS), self.tasks.wait());
+        tokio::select! {
+            _ = async { tokio::join!(producers, self.daemon.fleet.shut_down(deadline)) } => {}
+            () = async { while signals.next().await != Signal::Stop {} } => {
+                warn!("told again to stop; the requests in flight will be repeated");
+            }
+        }
+        let store = self.daemon.store.clone();
+        crate::blocking(move || store.close()).await?;
+        info!("stopped");
+        Ok(())
+    }
+}
+
+/// Gives the number of files that may now be open.
+fn raise_file_limit() -> u64 {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
