@@ -1,0 +1,119 @@
+//! The dashboard's defences. tests/browser uses its pages in a real browser.
+
+use crate::access::LISTEN;
+use crate::support::*;
+
+const PAGES: [&str; 6] = ["/", "/add", "/attempts", "/dead", "/endpoints/crm", "/events/a"];
+
+fn sign_in(daemon: &Daemon) -> (String, String) {
+    let set_cookie = daemon
+        .over_tcp("POST /login", &[], "token=the-token-of-the-admin")
+        .header("set-cookie")
+        .unwrap()
+        .to_owned();
+    assert_has(&set_cookie, "HttpOnly; SameSite=Strict");
+    let cookie = format!("Cookie: other=1; {}", set_cookie.split(';').next().unwrap());
+    let page = daemon.over_tcp("GET /", &[&cookie], "").text;
+    (cookie, page.split(r#"name="csrf" value=""#).nth(1).unwrap().split('"').next().unwrap().into())
+}
+
+fn start() -> Daemon {
+    Daemon::start(&format!("{LISTEN}{}", endpoint("crm", &format!("http://{}", closed_port()), "")))
+}
+
+#[test]
+fn pages_need_a_session_which_only_the_admins_token_opens() {
+    let daemon = start();
+    for page in PAGES {
+        let reply = daemon.over_tcp(&format!("GET {page}"), &["Cookie: hookspool_session=guess"], "");
+        assert!(reply.status == 303 && reply.header("location").unwrap().starts_with("/login"), "{reply:?}");
+    }
+    for form in ["", "token=wrong", "token=the-token-of-producers"] {
+        let reply = daemon.over_tcp("POST /login", &[], form);
+        assert_eq!((reply.status, reply.header("set-cookie")), (403, None));
+    }
+    let (cookie, _) = sign_in(&daemon);
+    assert_eq!(daemon.over_tcp("GET /v1/status", &[&cookie], "").status, 401);
+}
+
+#[test]
+fn signing_in_leads_to_no_other_site() {
+    let daemon = start();
+    for (next, expected) in [
+        ("/dead", "/dead"),
+        ("//other.example", "/"),
+        ("/%5Cother.example", "/"),
+        ("https://other.example", "/"),
+        ("/%0Aa", "/"),
+    ] {
+        assert_eq!(
+            daemon
+                .over_tcp("POST /login", &[], &format!("token=the-token-of-the-admin&next={next}"))
+                .header("location"),
+            Some(expected)
+        );
+    }
+}
+
+#[test]
+fn a_form_needs_its_own_sessions_csrf_token_and_our_own_site() {
+    let daemon = start();
+    let ((cookie, csrf), (_, foreign)) = (sign_in(&daemon), sign_in(&daemon));
+    let post = |path: &str, site: &str, csrf: &str| {
+        daemon
+            .over_tcp(
+                &format!("POST {path}"),
+                &[&cookie, &format!("Sec-Fetch-Site: {site}")],
+                &format!("action=pause&csrf={csrf}"),
+            )
+            .status
+    };
+    for path in ["/endpoints/crm", "/add", "/dead", "/logout"] {
+        assert_eq!(
+            [
+                post(path, "same-origin", ""),
+                post(path, "same-origin", &foreign),
+                post(path, "same-site", &csrf)
+            ],
+            [403; 3]
+        );
+    }
+    assert_eq!(daemon.get("/v1/endpoints/crm")["state"], "active");
+    assert_eq!(post("/endpoints/crm", "same-origin", &csrf), 303);
+    assert_eq!(daemon.get("/v1/endpoints/crm")["state"], "paused");
+}
+
+#[test]
+fn signing_out_or_a_new_token_ends_a_session() {
+    let daemon = start();
+    let ((leaving, csrf), (staying, _)) = (sign_in(&daemon), sign_in(&daemon));
+    let status = |cookie: &str| daemon.over_tcp("GET /", &[cookie], "").status;
+    daemon.over_tcp("POST /logout", &[&leaving], &format!("csrf={csrf}"));
+    assert_eq!([status(&leaving), status(&staying)], [303, 200]);
+    daemon.reload(&LISTEN.replace("of-the-admin", "of-a-new-admin"));
+    assert_eq!(status(&staying), 303);
+}
+
+#[test]
+fn other_peoples_text_stays_text_under_a_strict_policy() {
+    const MARKUP: &str = "<img src=x onerror=alert(1)>";
+    let receiver =
+        Receiver::scripted(|_| Answer::Full(302, format!("Location: {MARKUP}\r\n"), MARKUP.into()));
+    let keys = "retry.schedule = []\ntenant = '*'";
+    let daemon = Daemon::start(
+        &[LISTEN.into(), endpoint("crm", &receiver.url, keys), endpoint(MARKUP, &receiver.url, keys)]
+            .concat(),
+    );
+    daemon.send(
+        json!({ "type": "<img>", "id": "a", "tenant": MARKUP, "payload": { MARKUP: MARKUP } }).to_string(),
+    );
+    daemon.wait_attempts("", 2);
+    daemon.wait_status("crm", json!({ "dead": 1 }));
+    let (cookie, _) = sign_in(&daemon);
+    for page in PAGES {
+        let reply = daemon.over_tcp(&format!("GET {page}"), &[&cookie], "");
+        assert_has(reply.header("content-security-policy").unwrap(), "default-src 'none'");
+        assert!(reply.status == 200 && reply.text.matches("<img").count() == 1, "{page}: {}", reply.text);
+        assert_eq!(reply.text.contains("&lt;img"), page != "/add", "{page}");
+    }
+}

@@ -1,0 +1,25 @@
+//! The real binary, through its sockets and its command line. Needs nothing but Rust.
+
+#![allow(clippy::unwrap_used, reason = "a failed unwrap is a failed test")]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod access;
+mod commands;
+mod damage;
+mod dashboard;
+mod dead_queue;
+mod delivery;
+mod formats;
+mod guard;
+mod history;
+mod hostile_receivers;
+mod intake;
+mod lifecycle;
+mod limits;
+mod own_events;
+mod registration;
+mod reload;
+mod tls;
+mod upgrade;

@@ -1,0 +1,58 @@
+use crate::support::*;
+
+fn wait_for_report(watcher: &Receiver, kind: &str) -> Value {
+    wait_for(kind, || watcher.requests().iter().map(Request::json).find(|event| event["type"] == kind))["data"].take()
+}
+
+#[test]
+fn an_endpoints_troubles_reach_only_those_who_ask() {
+    let (shaky, watcher, bystander) = (Receiver::answering(500), Receiver::ok(), Receiver::ok());
+    let daemon = Daemon::start(
+        &[
+            endpoint("shaky", &shaky.url, "retry.schedule = ['20ms', '20ms', '1h']"),
+            endpoint("watcher", &watcher.url, "events = ['hookspool.*']"),
+            endpoint("bystander", &bystander.url, ""),
+        ]
+        .concat(),
+    );
+    daemon.send(events(0..30, 1));
+    assert_eq!(
+        wait_for_report(&watcher, "hookspool.endpoint.failing"),
+        json!({ "endpoint": "shaky", "error": "HTTP 500 Internal Server Error" })
+    );
+    shaky.answer(200);
+    daemon.order("shaky", "retry-now");
+    assert_eq!(wait_for_report(&watcher, "hookspool.endpoint.recovered")["endpoint"], "shaky");
+    shaky.answer(410);
+    daemon.send(event("last"));
+    assert_eq!(wait_for_report(&watcher, "hookspool.endpoint.disabled")["reason"], "HTTP 410 Gone");
+    daemon.wait_status("bystander", json!({ "delivered": 31, "pending": 0 }));
+}
+
+#[test]
+fn deaths_are_summed_up_and_a_dying_report_causes_no_other() {
+    let (refusing, watcher) = (Receiver::answering(400), Receiver::answering(400));
+    let daemon = Daemon::start(
+        &(endpoint("crm", &refusing.url, "batch.max_events = 500")
+            + &endpoint("watcher", &watcher.url, "events = ['hookspool.*']")),
+    );
+    daemon.send(events(0..500, 1));
+    assert_eq!(
+        wait_for_report(&watcher, "hookspool.event.dead"),
+        json!({ "endpoint": "crm", "count": 500, "reason": "HTTP 400 Bad Request" })
+    );
+    daemon.wait_log(r#"dead queue endpoint="watcher""#);
+    let daemon = daemon.stop().start();
+    daemon.wait_status("watcher", json!({ "dead": 1, "pending": 0 }));
+}
+
+#[test]
+fn low_storage_is_reported_although_intake_is_full() {
+    let watcher = Receiver::ok();
+    let daemon = Daemon::start(&format!(
+        "storage.min_free = '1000PB'\n{}",
+        endpoint("watcher", &watcher.url, "events = ['hookspool.storage.low']")
+    ));
+    assert_has(&wait_for_report(&watcher, "hookspool.storage.low")["reason"], "min_free");
+    assert_has(daemon.cli("status").err, "storage is running low");
+}
