@@ -19,13 +19,13 @@ use tokio::sync::Semaphore;
 use tower::{Service, ServiceExt, service_fn};
 
 use super::failure::describe;
-use super::patient::Patient;
+use super::socket::Socket;
 use super::{Network, SecretUrl, Target, TlsConfigs, guard};
 
 /// Lookups cannot be cancelled, and must leave threads for the store when a name server hangs.
 static LOOKUPS: Semaphore = Semaphore::const_new(128);
 
-type Plain = TokioIo<Patient>;
+type Plain = TokioIo<Socket>;
 pub type Stream = MaybeHttpsStream<Plain>;
 type Addresses = Result<Vec<SocketAddr>, String>;
 
@@ -116,7 +116,7 @@ async fn connect(addresses: Vec<SocketAddr>, peer: &str) -> Result<Plain, String
     connector.set_nodelay(true);
     connector.set_connect_timeout(patience);
     match connector.oneshot(Uri::from_static("http://resolved")).await {
-        Ok(stream) => Ok(TokioIo::new(Patient(stream.into_inner()))),
+        Ok(stream) => Ok(TokioIo::new(Socket::new(stream.into_inner()))),
         Err(error) => Err(format!("cannot connect to {peer}: {}", describe(&error))),
     }
 }
