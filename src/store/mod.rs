@@ -15,7 +15,7 @@ mod handout;
 mod history;
 mod ids;
 mod inspect;
-mod journal;
+pub mod journal;
 mod ledger;
 mod operate;
 mod recover;

@@ -4,6 +4,7 @@
 //! sorted table, and tables are merged so that their number grows with the logarithm of the ids'.
 //! Only events that are on stable storage are ever entered.
 
+mod filter;
 pub mod generated;
 mod table;
 
@@ -125,6 +126,7 @@ impl Ids {
     /// Merges tables of like size, and rewrites any older than `max_age`, with what `keep` accepts.
     pub fn tidy(&self, max_age: Duration, keep: impl Fn(&Entry) -> bool) -> io::Result<()> {
         let tables = self.state.read().tables.clone();
+        tables.iter().try_for_each(|table| table.make_filter())?;
         let mut newer = 0;
         let outgrown = (0..tables.len()).rev().filter(|&at| {
             let outgrown = tables[at].entries <= newer + newer / 2 && at + 1 < tables.len();

@@ -7,7 +7,9 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
+use super::filter::Filter;
 use super::{Entry, Key};
 use crate::event::Seq;
 use crate::files::{Replacement, WithPath};
@@ -25,6 +27,8 @@ pub struct Table {
     pub entries: u64,
     pub path: PathBuf,
     file: File,
+    /// Made after a start in the background, since that reads the whole file.
+    filter: OnceLock<Filter>,
 }
 
 impl Table {
@@ -35,7 +39,13 @@ impl Table {
 
     fn open_as(seqs: Range<Seq>, path: PathBuf) -> io::Result<Self> {
         let file = File::open(&path).at(&path)?;
-        Ok(Self { seqs, entries: file.metadata().at(&path)?.len() / ENTRY_SIZE as u64, path, file })
+        Ok(Self {
+            seqs,
+            entries: file.metadata().at(&path)?.len() / ENTRY_SIZE as u64,
+            path,
+            file,
+            filter: OnceLock::new(),
+        })
     }
 
     pub fn write(
@@ -51,7 +61,18 @@ impl Table {
             file.write_all(words.as_flattened()).at(&path)?;
         }
         file.commit()?;
-        Self::open_as(seqs, path)
+        let table = Self::open_as(seqs, path)?;
+        table.make_filter().map(|()| table)
+    }
+
+    pub fn make_filter(&self) -> io::Result<()> {
+        if self.filter.get().is_none() {
+            let mut filter = Filter::for_entries(self.entries);
+            self.entries_from(0, 2048)
+                .try_for_each(|entry| entry.map(|entry| filter.insert(entry.key.id)))?;
+            let _ = self.filter.set(filter);
+        }
+        Ok(())
     }
 
     pub fn written_at(&self) -> Option<std::time::SystemTime> {
@@ -59,8 +80,11 @@ impl Table {
     }
 
     /// Visits the entries with this id hash. Hashes are uniform, so interpolation finds them in
-    /// two or three reads with nothing held in memory.
+    /// two or three reads.
     pub fn find(&self, id: u64, visit: &mut impl FnMut(Entry)) -> io::Result<()> {
+        if self.filter.get().is_some_and(|filter| !filter.may_hold(id)) {
+            return Ok(());
+        }
         let (mut places, mut hashes) = (0..self.entries, 0..u64::MAX);
         let mut window = [[0; ENTRY_SIZE]; WINDOW];
         let hash_of = |bytes: &[u8; ENTRY_SIZE]| decode(bytes).key.id;
