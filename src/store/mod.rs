@@ -51,6 +51,9 @@ pub use submission::{Receipt, Submission};
 use crate::event::Refusal;
 use crate::time::Clock;
 
+/// Left free whatever `min_free` says, so that the queues can record deliveries and give space back.
+const RESERVE: u64 = 4 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limits {
     pub max_size: u64,
@@ -79,6 +82,10 @@ impl Limits {
         (self.max_size / 8).min((self.history_size / 8).max(1 << 20)).clamp(16 << 10, 16 << 20)
     }
 
+    fn kept_free(&self) -> u64 {
+        self.min_free.max(RESERVE)
+    }
+
     fn attempts_budget(&self) -> u64 {
         self.history_size / 4
     }
@@ -99,6 +106,8 @@ pub struct Store {
     requests: mpsc::Sender<writer::Request>,
     /// Bytes of unsettled events when last measured, plus those accepted since.
     needed_bytes: AtomicU64,
+    /// The most free space that a commit has needed since space was last reclaimed.
+    free_bytes_wanted: AtomicU64,
     lost_events: AtomicU64,
     checkpointing: Mutex<()>,
     /// Held while settled events are being deleted, or queued again.

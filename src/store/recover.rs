@@ -56,6 +56,7 @@ impl Store {
             clock,
             limits: Mutex::new(limits),
             requests,
+            free_bytes_wanted: 0.into(),
             lost_events: 0.into(),
             checkpointing: Mutex::default(),
             reclaiming: Mutex::default(),

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -52,7 +53,8 @@ impl Store {
     pub fn tidy(&self) -> io::Result<()> {
         let limits = self.limits();
         // History is a convenience; accepting events is the job.
-        let short_of_room = self.folder.free_bytes()? < limits.min_free;
+        let wanted = limits.kept_free().max(self.free_bytes_wanted.swap(0, Ordering::Relaxed));
+        let short_of_room = self.folder.free_bytes()? < wanted;
         let trimmed = self.history.trim(if short_of_room {
             limits.attempts_budget() / 8
         } else {

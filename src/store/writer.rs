@@ -13,7 +13,7 @@ use super::ids::{self, Key, generated};
 use super::journal::{Appender, Commit, Stamp};
 use super::ledger::Wait;
 use super::submission::Entry;
-use super::{Limits, Receipt, Store, Submission};
+use super::{Limits, RESERVE, Receipt, Store, Submission};
 use crate::event::{Code, Refusal, Seq, uuid_text};
 use crate::name::EndpointName;
 use crate::time::{Moment, Reading};
@@ -23,8 +23,8 @@ use crate::units::show_size;
 /// Keeps the wait for an acknowledgement short under a flood.
 const MOST_BYTES_PER_COMMIT: usize = 4 << 20;
 
-/// Left free whatever `min_free` says, so that the queues can record deliveries and give space back.
-const RESERVE: u64 = 4 << 20;
+/// On a disk that is short of room, a segment is sealed at this size, so that it can be reclaimed.
+const SEGMENT_SIZE_WHEN_SHORT: u64 = 64 << 10;
 
 pub type Answer = Result<Vec<Receipt>, Refusal>;
 
@@ -103,7 +103,12 @@ impl Writer {
         }
         let (limits, now, free) =
             (self.store.limits(), self.store.clock.read(), self.store.folder.free_bytes()?);
-        if self.appender.needs_new_segment(limits.segment_size()) && free > RESERVE {
+        let wanted =
+            limits.kept_free().saturating_add(submissions.iter().map(Submission::size).sum::<usize>() as u64);
+        self.store.free_bytes_wanted.fetch_max(wanted, Ordering::Relaxed);
+        let segment_size =
+            if free < wanted { SEGMENT_SIZE_WHEN_SHORT } else { u64::MAX }.min(limits.segment_size());
+        if self.appender.needs_new_segment(segment_size) && free > RESERVE / 2 {
             self.store.ids.spill(self.next_seq)?;
             self.appender.start_segment(self.next_seq)?;
         }
@@ -139,7 +144,7 @@ impl Writer {
 
     fn check_room(&self, submission: &Submission, limits: &Limits, free: u64) -> Result<(), Refusal> {
         let incoming = self.commit.size() + submission.size() as u64;
-        let min_free = if submission.urgent { RESERVE } else { limits.min_free.max(RESERVE) };
+        let min_free = if submission.urgent { RESERVE } else { limits.kept_free() };
         if free < min_free.saturating_add(incoming) {
             let (free, min_free) = (show_size(free), show_size(min_free));
             return Err(Code::StorageFull.because(format!(
