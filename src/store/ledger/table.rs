@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::hash::Hasher;
 use std::io;
-use std::ops::RangeInclusive;
+use std::ops::{Deref, RangeInclusive};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use siphasher::sip::SipHasher13;
 
@@ -33,26 +34,42 @@ pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 pub struct Table {
     dir: PathBuf,
     /// `None` from a failed write until sled has been reopened.
-    handle: Option<Handle>,
+    handle: Option<Arc<Handle>>,
     digest: u64,
     /// Kept until it is synced, so that it can be applied again after a failure.
     unsynced: Batch,
 }
 
-#[derive(Clone)]
 pub struct Handle {
-    db: sled::Db,
-    file: std::sync::Arc<File>,
+    db: Db,
+    file: File,
+}
+
+/// sled panics if the sync that it makes on closing fails, as it does on a full disk.
+struct Db(Option<sled::Db>);
+
+impl Deref for Db {
+    type Target = sled::Db;
+
+    fn deref(&self) -> &sled::Db {
+        self.0.as_ref().expect("it is taken only when dropped")
+    }
+}
+
+impl Drop for Db {
+    fn drop(&mut self) {
+        panics::tolerate(|| drop(self.0.take()));
+    }
 }
 
 impl Handle {
-    fn open(dir: &Path) -> io::Result<Self> {
+    fn open(dir: &Path) -> io::Result<Arc<Self>> {
         let db = sled::Config::new().path(dir).cache_capacity(CACHE_SIZE).open().map_err(into_io).at(dir)?;
-        let file = File::open(dir.join("db")).at(dir)?.into();
+        let (db, file) = (Db(Some(db)), File::open(dir.join("db")).at(dir)?);
         // sled syncs neither its settings nor the folder that lists its files.
         File::open(dir.join("conf")).and_then(|settings| settings.sync_all()).at(dir)?;
         files::sync_dir(dir)?;
-        Ok(Self { db, file })
+        Ok(Arc::new(Self { db, file }))
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -104,7 +121,7 @@ impl Table {
         };
         let opened: io::Result<_> = match unfinished {
             MOST_UNFINISHED_OPENS.. => Err(io::Error::other("opening it has ended the process repeatedly")),
-            _ => panics::tolerate(open).unwrap_or_else(|| Err(io::Error::other("sled panicked"))),
+            _ => despite_panics(open),
         };
         let opened = match opened {
             Err(error) if !blames_the_machine(&error) => {
@@ -146,7 +163,7 @@ impl Table {
     }
 
     /// What to sync, if anything needs it. Report the result to [`Self::note_sync`].
-    pub fn unsynced(&self) -> io::Result<Option<Handle>> {
+    pub fn unsynced(&self) -> io::Result<Option<Arc<Handle>>> {
         Ok((!self.unsynced.is_empty()).then_some(self.handle()?.clone()))
     }
 
@@ -157,7 +174,7 @@ impl Table {
     /// sled refuses all work after one I/O error, such as a full disk, until it is opened anew.
     pub fn mend(&mut self) -> io::Result<()> {
         if self.handle.is_none() {
-            let handle = Handle::open(&self.dir)?;
+            let handle = despite_panics(|| Handle::open(&self.dir))?;
             handle.apply(&self.unsynced)?;
             // The restart that follows rebuilds the queues from the journal.
             assert_eq!(handle.verified_digest().ok(), Some(self.digest), "the queue database lost rows");
@@ -173,9 +190,13 @@ impl Table {
             .map_or(0, |metadata| metadata.len())
     }
 
-    fn handle(&self) -> io::Result<&Handle> {
+    fn handle(&self) -> io::Result<&Arc<Handle>> {
         self.handle.as_ref().ok_or_else(|| io::Error::other("the queue database cannot be written"))
     }
+}
+
+fn despite_panics<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    panics::tolerate(work).unwrap_or_else(|| Err(io::Error::other("sled panicked")))
 }
 
 fn row_hash(key: &[u8], value: &[u8]) -> u64 {
@@ -189,6 +210,8 @@ fn row_hash(key: &[u8], value: &[u8]) -> u64 {
 fn blames_the_machine(error: &io::Error) -> bool {
     use io::ErrorKind::{OutOfMemory, PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
     matches!(error.kind(), StorageFull | QuotaExceeded | PermissionDenied | ReadOnlyFilesystem | OutOfMemory)
+// A daemon that was just killed may not have closed all its files yet.
+|| error.to_string().contains("could not acquire lock")
 }
 
 fn into_io(error: sled::Error) -> io::Error {
