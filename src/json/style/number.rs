@@ -13,7 +13,7 @@ pub fn write(style: Style, json: &str, out: &mut String) -> Result<(), String> {
     let stays_whole = match style {
         Style::JavaScript => false,
         Style::Python => whole && json.trim_start_matches('-').len() <= MOST_PYTHON_DIGITS,
-        Style::Php => json != "-0" && json.parse::<i64>().is_ok(),
+        Style::Php => json.parse::<i64>().is_ok(),
     };
     if stays_whole {
         out.push_str(if json == "-0" { "0" } else { json });
@@ -28,7 +28,8 @@ pub fn write(style: Style, json: &str, out: &mut String) -> Result<(), String> {
         return Ok(());
     }
 
-    out.extend(number.is_sign_negative().then_some('-'));
+    // PHP writes a negative zero as `-0`, but reads that as plain 0.
+    out.extend((number < 0.0 || (number.is_sign_negative() && style == Style::Python)).then_some('-'));
     let shortest = shortest.trim_start_matches('-');
     let (digits, exponent) = scientific(shortest);
     let (first, rest) = digits.split_at(1);
