@@ -136,7 +136,10 @@ pub(super) fn verdicts(wanted: Option<Outcome>) -> Vec<Verdict> {
 }
 
 /// Attempts, newest first.
-#[utoipa::path(get, path = "/v1/attempts", operation_id = "list_attempts", params(AttemptQuery), responses((status = OK, body = Page<AttemptView>)))]
+#[utoipa::path(
+    get, path = "/v1/attempts", operation_id = "list_attempts", params(AttemptQuery),
+    responses((status = OK, description = "Done", body = Page<AttemptView>)),
+)]
 pub async fn list(State(daemon): Running, Params(query): Params<AttemptQuery>) -> Answer<Page<AttemptView>> {
     let size = page_size(query.limit)?;
     let mut search = Search {

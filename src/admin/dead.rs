@@ -64,7 +64,10 @@ fn endpoints(store: &Store, only: Option<&str>) -> Result<Vec<EndpointName>, Ref
 }
 
 /// Dead events, by endpoint and then oldest first.
-#[utoipa::path(get, path = "/v1/dead", operation_id = "list_dead", params(DeadQuery), responses((status = OK, body = Page<DeadEvent>)))]
+#[utoipa::path(
+    get, path = "/v1/dead", operation_id = "list_dead", params(DeadQuery),
+    responses((status = OK, description = "Done", body = Page<DeadEvent>)),
+)]
 pub async fn list(State(daemon): Running, Params(query): Params<DeadQuery>) -> Answer<Page<DeadEvent>> {
     let (size, choice) =
         (page_size(query.limit)?, DeadChoice { events: None, died_since: query.since.map(|since| since.0) });
@@ -108,7 +111,10 @@ pub struct Selection {
 }
 
 /// Queues dead events again, with their ids and a fresh retry schedule.
-#[utoipa::path(post, path = "/v1/dead/replay", operation_id = "replay_dead", request_body = Selection, responses((status = OK, body = Count)))]
+#[utoipa::path(
+    post, path = "/v1/dead/replay", operation_id = "replay_dead", request_body = Selection,
+    responses((status = OK, description = "Done", body = Count)),
+)]
 pub async fn replay(State(daemon): Running, Given(selection): Given<Selection>) -> Answer<Count> {
     let (names, count) = apply(&daemon, selection, Store::replay_dead).await?;
     for name in names {
@@ -119,7 +125,10 @@ pub async fn replay(State(daemon): Running, Given(selection): Given<Selection>) 
 }
 
 /// Drops dead events for good.
-#[utoipa::path(post, path = "/v1/dead/purge", operation_id = "purge_dead", request_body = Selection, responses((status = OK, body = Count)))]
+#[utoipa::path(
+    post, path = "/v1/dead/purge", operation_id = "purge_dead", request_body = Selection,
+    responses((status = OK, description = "Done", body = Count)),
+)]
 pub async fn purge(State(daemon): Running, Given(selection): Given<Selection>) -> Answer<Count> {
     let (_, count) = apply(&daemon, selection, Store::purge_dead).await?;
     tracing::warn!(events = count, "purged dead events");

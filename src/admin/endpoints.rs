@@ -109,7 +109,10 @@ pub struct Listing {
 }
 
 /// The endpoints, by name.
-#[utoipa::path(get, path = "/v1/endpoints", operation_id = "list_endpoints", params(Listing), responses((status = OK, body = Page<EndpointView>)))]
+#[utoipa::path(
+    get, path = "/v1/endpoints", operation_id = "list_endpoints", params(Listing),
+    responses((status = OK, description = "Done", body = Page<EndpointView>)),
+)]
 pub async fn list(State(daemon): Running, Params(listing): Params<Listing>) -> Answer<Page<EndpointView>> {
     let size = page_size(listing.limit)?;
     crate::blocking(move || {
@@ -126,7 +129,10 @@ pub async fn list(State(daemon): Running, Params(listing): Params<Listing>) -> A
 }
 
 /// One endpoint.
-#[utoipa::path(get, path = "/v1/endpoints/{name}", operation_id = "show_endpoint", params(("name" = String, Path)), responses((status = OK, body = EndpointView)))]
+#[utoipa::path(
+    get, path = "/v1/endpoints/{name}", operation_id = "show_endpoint", params(("name" = String, Path)),
+    responses((status = OK, description = "Done", body = EndpointView)),
+)]
 pub async fn show(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
     crate::blocking(move || Ok(Json(EndpointView::of(&daemon, &queue_named(&daemon.store, &name)?)))).await
 }

@@ -100,7 +100,10 @@ impl fmt::Display for Progress {
 }
 
 /// Submits one event, an array of them, or JSON Lines. Answers once all are on stable storage.
-#[utoipa::path(post, path = "/v1/events", request_body = EventBody, responses((status = ACCEPTED, description = "A receipt, or an array of them", body = Receipt)))]
+#[utoipa::path(
+    post, path = "/v1/events", request_body = EventBody,
+    responses((status = ACCEPTED, description = "A receipt, or an array of them", body = Receipt)),
+)]
 #[expect(dead_code, reason = "describes the route that the server gives straight to intake")]
 pub(super) fn submit() {}
 
@@ -113,7 +116,11 @@ pub struct EventQuery {
 }
 
 /// An event, with its state and attempts for each recipient.
-#[utoipa::path(get, path = "/v1/events/{id}", operation_id = "show_event", params(("id" = String, Path), EventQuery), responses((status = OK, body = EventView)))]
+#[utoipa::path(
+    get, path = "/v1/events/{id}", operation_id = "show_event",
+    params(("id" = String, Path), EventQuery),
+    responses((status = OK, description = "Done", body = EventView)),
+)]
 pub async fn show(
     State(daemon): Running,
     Named(id): Named,
@@ -194,7 +201,10 @@ pub struct CatalogueQuery {
 }
 
 /// The configured event types, and the built-in ones of one format or of all.
-#[utoipa::path(get, path = "/v1/event-types", params(CatalogueQuery), responses((status = OK, body = Vec<EventType>)))]
+#[utoipa::path(
+    get, path = "/v1/event-types", params(CatalogueQuery),
+    responses((status = OK, description = "Done", body = Vec<EventType>)),
+)]
 pub async fn event_types(
     State(daemon): Running,
     Params(query): Params<CatalogueQuery>,

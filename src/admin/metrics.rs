@@ -22,7 +22,10 @@ use crate::store::QueueReport;
 use crate::time::WallTime;
 
 /// Metrics in the Prometheus text format.
-#[utoipa::path(get, path = "/metrics", responses((status = OK, body = String, content_type = "text/plain")))]
+#[utoipa::path(
+    get, path = "/metrics",
+    responses((status = OK, description = "Done", body = String, content_type = "text/plain")),
+)]
 pub async fn metrics(State(daemon): Running) -> Result<impl IntoResponse, Refusal> {
     crate::blocking(move || {
         let queues = daemon.store.queue_reports();

@@ -52,32 +52,47 @@ async fn check(daemon: &Daemon, name: String, check: Check) -> Answer<AttemptVie
 }
 
 /// Holds the endpoint's events.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/pause", params(("name" = String, Path)), responses((status = OK, body = EndpointView)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/pause", params(("name" = String, Path)),
+    responses((status = OK, description = "Done", body = EndpointView)),
+)]
 pub async fn pause(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
     give(daemon, name, Order::Pause).await
 }
 
 /// Lifts `paused` and `disabled`.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/resume", params(("name" = String, Path)), responses((status = OK, body = EndpointView)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/resume", params(("name" = String, Path)),
+    responses((status = OK, description = "Done", body = EndpointView)),
+)]
 pub async fn resume(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
     give(daemon, name, Order::Resume).await
 }
 
 /// Makes all retries due now, and ends a wait that `Retry-After` asked for.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/retry-now", params(("name" = String, Path)), responses((status = OK, body = EndpointView)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/retry-now", params(("name" = String, Path)),
+    responses((status = OK, description = "Done", body = EndpointView)),
+)]
 pub async fn retry_now(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
     give(daemon, name, Order::RetryNow).await
 }
 
 /// Sends the handshake now. The attempt's `outcome` says whether it passed.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/verify", params(("name" = String, Path)), responses((status = OK, body = AttemptView)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/verify", params(("name" = String, Path)),
+    responses((status = OK, description = "Done", body = AttemptView)),
+)]
 pub async fn verify(State(daemon): Running, Named(name): Named) -> Answer<AttemptView> {
     let attempt = check(&daemon, name, Check::Handshake).await?;
     make_durable(&daemon).await.map(|()| attempt)
 }
 
 /// Sends `webhook.test` now, whatever the endpoint's state.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/test", params(("name" = String, Path)), responses((status = OK, body = AttemptView)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/test", params(("name" = String, Path)),
+    responses((status = OK, description = "Done", body = AttemptView)),
+)]
 pub async fn test(State(daemon): Running, Named(name): Named) -> Answer<AttemptView> {
     check(&daemon, name, Check::Test).await
 }
@@ -90,7 +105,11 @@ pub struct Period {
 }
 
 /// Queues again the delivered and purged events that were accepted in a period and are still kept.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/replay", operation_id = "replay_delivered", params(("name" = String, Path)), request_body = Period, responses((status = OK, body = Count)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/replay", operation_id = "replay_delivered",
+    params(("name" = String, Path)), request_body = Period,
+    responses((status = OK, description = "Done", body = Count)),
+)]
 pub async fn replay(
     State(daemon): Running,
     Named(name): Named,
@@ -110,7 +129,10 @@ pub async fn replay(
 }
 
 /// Drops the pending events. A removed endpoint loses its dead ones too, and is then gone.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/purge", operation_id = "purge_pending", params(("name" = String, Path)), responses((status = OK, body = Count)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/purge", operation_id = "purge_pending",
+    params(("name" = String, Path)), responses((status = OK, description = "Done", body = Count)),
+)]
 pub async fn purge(
     State(daemon): Running,
     Named(name): Named,

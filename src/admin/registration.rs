@@ -24,7 +24,10 @@ use crate::units::parse_duration;
 const USUAL_OVERLAP: Duration = Duration::from_secs(86_400);
 
 /// Registers an endpoint. The body has the keys of an `[[endpoint]]`, or is a Comapi registration.
-#[utoipa::path(post, path = "/v1/endpoints", operation_id = "create_endpoint", request_body = Object, responses((status = CREATED, body = EndpointView)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints", operation_id = "create_endpoint", request_body = Object,
+    responses((status = CREATED, description = "Registered", body = EndpointView)),
+)]
 pub async fn create(
     State(daemon): Running,
     Given(keys): Given<Map<String, Value>>,
@@ -49,7 +52,11 @@ pub async fn create(
 }
 
 /// Changes the keys that are given. Tables merge key by key, and `null` removes a key.
-#[utoipa::path(patch, path = "/v1/endpoints/{name}", operation_id = "update_endpoint", params(("name" = String, Path)), request_body = Object, responses((status = OK, body = EndpointView)))]
+#[utoipa::path(
+    patch, path = "/v1/endpoints/{name}", operation_id = "update_endpoint",
+    params(("name" = String, Path)), request_body = Object,
+    responses((status = OK, description = "Done", body = EndpointView)),
+)]
 pub async fn update(
     State(daemon): Running,
     Named(name): Named,
@@ -76,7 +83,10 @@ pub async fn update(
 }
 
 /// Removes a registered endpoint. Its backlog stays until it is purged or `keep_dead` has passed.
-#[utoipa::path(delete, path = "/v1/endpoints/{name}", operation_id = "delete_endpoint", params(("name" = String, Path)), responses((status = NO_CONTENT)))]
+#[utoipa::path(
+    delete, path = "/v1/endpoints/{name}", operation_id = "delete_endpoint",
+    params(("name" = String, Path)), responses((status = NO_CONTENT, description = "Removed")),
+)]
 pub async fn delete(State(daemon): Running, Named(name): Named) -> Result<StatusCode, Refusal> {
     let change = daemon.change().await;
     let (endpoint, _) = registered(&daemon, &name).await?;
@@ -97,7 +107,10 @@ pub struct Rotation {
 }
 
 /// Replaces the secret. Formats that can carry two signatures go on signing with the old one too.
-#[utoipa::path(post, path = "/v1/endpoints/{name}/rotate-secret", params(("name" = String, Path)), request_body = Rotation, responses((status = OK, body = EndpointView)))]
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/rotate-secret", params(("name" = String, Path)),
+    request_body = Rotation, responses((status = OK, description = "Done", body = EndpointView)),
+)]
 pub async fn rotate_secret(
     State(daemon): Running,
     Named(name): Named,

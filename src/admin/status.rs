@@ -159,7 +159,7 @@ impl Status {
 }
 
 /// Every endpoint's state and counts, and the storage.
-#[utoipa::path(get, path = "/v1/status", responses((status = OK, body = Status)))]
+#[utoipa::path(get, path = "/v1/status", responses((status = OK, description = "Done", body = Status)))]
 pub async fn status(State(daemon): Running) -> Answer<Status> {
     crate::blocking(move || Status::of(&daemon, &daemon.store.queue_reports()).map(Json)).await
 }
@@ -171,7 +171,9 @@ pub struct Health {
 }
 
 /// Whether the store answers. Needs no token.
-#[utoipa::path(get, path = "/healthz", security(()), responses((status = OK, body = Health)))]
+#[utoipa::path(
+    get, path = "/healthz", security(()), responses((status = OK, description = "Done", body = Health)),
+)]
 pub async fn health(State(daemon): Running) -> Answer<Health> {
     match tokio::time::timeout(HEALTH_TIMEOUT, daemon.prove_alive()).await {
         Ok(true) => Ok(Json(Health { status: "ok" })),
@@ -189,7 +191,7 @@ pub struct Reload {
 }
 
 /// Reads the config again, as SIGHUP does.
-#[utoipa::path(post, path = "/v1/reload", responses((status = OK, body = Reload)))]
+#[utoipa::path(post, path = "/v1/reload", responses((status = OK, description = "Done", body = Reload)))]
 pub async fn reload(State(daemon): Running) -> Answer<Reload> {
     let reloaded = daemon.reload().await?;
     Ok(Json(Reload {

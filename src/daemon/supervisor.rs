@@ -1,18 +1,28 @@
 //! Keeps systemd informed. Without systemd, none of this does anything.
+//!
+//! The sd-notify crate is not used, because it cannot reach a socket in the abstract namespace.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::Arc;
 use std::time::Duration;
-
-use sd_notify::NotifyState;
 
 use super::Daemon;
 use crate::text::count;
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
 
-fn notify(states: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(states) {
-        tracing::debug!(%error, "systemd could not be notified");
+fn notify(lines: &str) {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let address = name
+        .as_bytes()
+        .strip_prefix(b"@")
+        .map_or_else(|| SocketAddr::from_pathname(&name), SocketAddr::from_abstract_name);
+    if let Err(error) =
+        address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(lines.as_bytes(), &address))
+    {
+        tracing::warn!(%error, "systemd could not be notified");
     }
 }
 
@@ -21,20 +31,20 @@ pub async fn attend(daemon: Arc<Daemon>) {
     if std::env::var_os("NOTIFY_SOCKET").is_none() {
         return;
     }
-    notify(&[NotifyState::Ready]);
-    let interval =
-        sd_notify::watchdog_enabled().map_or(STATUS_INTERVAL, |limit| STATUS_INTERVAL.min(limit / 3));
+    notify("READY=1");
+    let watchdog =
+        std::env::var("WATCHDOG_USEC").ok().and_then(|micros| micros.parse().ok()).map(Duration::from_micros);
+    let interval = watchdog.map_or(STATUS_INTERVAL, |limit| STATUS_INTERVAL.min(limit / 3));
     while daemon.prove_alive().await {
         let daemon = daemon.clone();
         let status = crate::blocking(move || status(&daemon)).await;
-        notify(&[NotifyState::Watchdog, NotifyState::Status(&status)]);
+        notify(&format!("WATCHDOG=1\nSTATUS={status}"));
         tokio::time::sleep(interval).await;
     }
 }
 
 pub fn announce_stop(within: Duration) {
-    let extension = u32::try_from(within.as_micros()).unwrap_or(u32::MAX);
-    notify(&[NotifyState::Stopping, NotifyState::ExtendTimeoutUsec(extension)]);
+    notify(&format!("STOPPING=1\nEXTEND_TIMEOUT_USEC={}", within.as_micros()));
 }
 
 fn status(daemon: &Daemon) -> String {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use compact_str::{CompactString, format_compact};
-use http::header::{LOCATION, RETRY_AFTER};
+use http::header::{DATE, LOCATION, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
@@ -166,7 +166,7 @@ impl Courier {
         if let Some(location) = headers.get(LOCATION).filter(|_| status.is_redirection()) {
             error += &format!(": not following the redirect to {}", self.fit_to_keep(location.as_bytes()));
         }
-        let retry_after = headers.get(RETRY_AFTER).and_then(|value| retry_after(value.to_str().ok()?.trim()));
+        let retry_after = retry_after(headers);
         Err(Failure { status: Some(status.as_u16()), retry_after, error: clipped(error.trim_end()) })
     }
 
@@ -225,10 +225,12 @@ fn unstored(rendered: Result<(Event, Vec<u8>), String>) -> Parcel {
     Parcel::new(&event, body)
 }
 
-/// Seconds, or an HTTP date.
-fn retry_after(text: &str) -> Option<Duration> {
-    match text.parse::<f64>() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds.min(1e9)).ok().filter(|_| seconds.is_finite()),
-        Err(_) => httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok(),
+/// Seconds, or a date, which is read by the receiver's own clock if it says what that shows.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let date = |name| httpdate::parse_http_date(text(name)?).ok();
+    match text(RETRY_AFTER)?.parse::<f64>() {
+        Ok(seconds) if seconds.is_finite() => Duration::try_from_secs_f64(seconds.min(1e9)).ok(),
+        _ => date(RETRY_AFTER)?.duration_since(date(DATE).unwrap_or_else(SystemTime::now)).ok(),
     }
 }

@@ -176,7 +176,10 @@ fn a_410_disables_the_endpoint_across_restarts_until_it_is_resumed() {
 #[test]
 fn retry_after_is_obeyed_as_seconds_or_a_date_until_retry_now() {
     let date = httpdate::fmt_http_date(std::time::SystemTime::now() + Duration::from_secs(3600));
-    for (status, wait) in [(429, "3600".to_owned()), (503, date)] {
+    let by_a_slow_clock = "Sat, 01 Jan 2000 01:00:00 GMT\r\nDate: Sat, 01 Jan 2000 00:00:00 GMT";
+    for (status, wait) in
+        [(429, "3600"), (503, &date), (503, by_a_slow_clock)].map(|(status, wait)| (status, wait.to_owned()))
+    {
         let busy = move || Answer::Full(status, format!("Retry-After: {wait}\r\n"), String::new());
         let receiver =
             Receiver::scripted(move |request| if request.number == 0 { busy() } else { Answer::Status(200) });

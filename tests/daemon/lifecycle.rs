@@ -1,6 +1,8 @@
 use std::collections::BTreeSet;
 use std::io::Write;
+use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, mpsc};
 
@@ -177,10 +179,11 @@ fn the_json_log_is_one_object_a_line_whatever_a_receiver_says() {
 #[test]
 fn systemd_hears_of_readiness_then_of_life_then_of_the_stop() {
     let site = Site::new("");
-    let systemd = std::os::unix::net::UnixDatagram::bind(site.path("notify")).unwrap();
+    let name = site.path("notify").display().to_string();
+    let systemd = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
     systemd.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut command = site.command("sh", &["-c", &format!("WATCHDOG_PID=$$ exec {BINARY} run")]);
-    command.env("NOTIFY_SOCKET", site.path("notify")).env("WATCHDOG_USEC", "90000");
+    command.env("NOTIFY_SOCKET", format!("@{name}")).env("WATCHDOG_USEC", "90000");
     let daemon = site.spawn(command);
     let hear = || {
         let mut buffer = [0; 512];
