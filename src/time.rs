@@ -132,6 +132,11 @@ impl WallTime {
         Duration::from_millis(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
     }
 
+    /// As [`Self::relative`], for something that has yet to happen however late it is.
+    pub fn awaited(self) -> String {
+        if self.since(Self::now()).as_secs() > 0 { self.relative() } else { "now".into() }
+    }
+
     /// `5m 3s ago`, `just now`, `in 2h`.
     pub fn relative(self) -> String {
         let now = Self::now();

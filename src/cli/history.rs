@@ -160,7 +160,7 @@ impl Show {
 fn show_recipient(Recipient { endpoint, state, reason, next_attempt_at, attempts }: &Recipient) -> Outcome {
     let reason = reason.as_ref().map(|reason| format!(": {}", printable(reason))).unwrap_or_default();
     let next =
-        next_attempt_at.map(|due| format!("; the next try is due {}", due.relative())).unwrap_or_default();
+        next_attempt_at.map(|due| format!("; the next try is due {}", due.awaited())).unwrap_or_default();
     output::line(format!("\n{}  {}{reason}{next}", bold(endpoint), output::state(*state)))?;
     let row = |attempt: &AttemptView| {
         let [when, .., number, outcome, took, answer] = row(attempt);

@@ -75,7 +75,7 @@ fn timeline(visit: &Visit, id: &str, recipient: &Recipient) -> Markup {
                         }
                     }
                 }
-                @if let Some(due) = recipient.next_attempt_at { li { "The next try is due " (time(due)) } }
+                @if let Some(due) = recipient.next_attempt_at { li { "The next try is due " (due.awaited()) } }
                 @if let Some(reason) = &recipient.reason {
                     li { @if recipient.state == Progress::Dead { "Dead: " } @else { "Waiting: " } (reason) }
                 } @else if recipient.state == Progress::Pending { li { "Waiting for its turn, or for its batch" } }
