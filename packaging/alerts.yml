@@ -1,0 +1,53 @@
+# Prometheus alert rules for hookspool. docs/operations.md says what to do about each.
+groups:
+  - name: hookspool
+    rules:
+      - alert: HookspoolDown
+        expr: up{job="hookspool"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: hookspool on {{ $labels.instance }} does not answer
+      - alert: HookspoolStorageLow
+        expr: >-
+          hookspool_storage_used_bytes > 0.8 * hookspool_storage_max_bytes
+          or hookspool_storage_free_bytes < 2 * hookspool_storage_min_free_bytes
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: hookspool on {{ $labels.instance }} will soon refuse events
+      - alert: HookspoolJournalDamaged
+        expr: hookspool_storage_damaged_places > 0 or increase(hookspool_events_lost_total[1h]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: The disk of {{ $labels.instance }} has damaged stored events
+      - alert: HookspoolRefusingEvents
+        expr: rate(hookspool_intake_refused_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: hookspool on {{ $labels.instance }} keeps refusing producers
+      - alert: HookspoolEndpointStuck
+        expr: hookspool_endpoint_state{state=~"failing|disabled|unverified"} == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Endpoint {{ $labels.endpoint }} is {{ $labels.state }}
+      - alert: HookspoolBacklogOld
+        expr: >-
+          hookspool_oldest_pending_age_seconds > 3600
+          unless ignoring (state) hookspool_endpoint_state{state="paused"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: An event has waited {{ $value | humanizeDuration }} for {{ $labels.endpoint }}
+      - alert: HookspoolEventsDied
+        expr: increase(hookspool_events_died_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Events for {{ $labels.endpoint }} went to the dead queue
+      - alert: HookspoolReloadFailed
+        expr: hookspool_config_reload_failed == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The config on {{ $labels.instance }} is invalid, so the daemon would not start again
