@@ -86,7 +86,12 @@ impl Driver {
         driver
     }
 
-    pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>, arrivals: Arc<Notify>) {
+    /// Boxed, because the task would otherwise keep room for the driver twice, and for 32 commands.
+    pub async fn run(
+        mut self: Box<Self>,
+        mut commands: mpsc::UnboundedReceiver<Box<Command>>,
+        arrivals: Arc<Notify>,
+    ) {
         let mut arrival = pin!(arrivals.notified());
         let mut alarm = pin!(tokio::time::sleep_until(Instant::now().into()));
         let mut alarm_at = None;
@@ -105,7 +110,7 @@ impl Driver {
             }
             tokio::select! {
                 biased;
-                Some(command) = commands.recv() => self.obey(command),
+                Some(command) = commands.recv() => self.obey(*command),
                 Some((report, result)) = OptionFuture::from(self.errand.as_mut()) => {
                     self.finish_errand(report);
                     if self.trouble.note(result).is_none() && self.stop_by.is_some() {

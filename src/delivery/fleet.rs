@@ -33,7 +33,7 @@ struct Member {
 /// The way to one endpoint's driver. Its requests give `None` if the driver has gone meanwhile.
 #[derive(Clone)]
 pub struct Handle {
-    commands: mpsc::UnboundedSender<Command>,
+    commands: mpsc::UnboundedSender<Box<Command>>,
     vitals: Arc<Mutex<Vitals>>,
 }
 
@@ -48,7 +48,7 @@ impl Handle {
 
     fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> oneshot::Receiver<T> {
         let (asker, answer) = oneshot::channel();
-        let _ = self.commands.send(command(asker));
+        let _ = self.commands.send(command(asker).into());
         answer
     }
 }
@@ -112,7 +112,9 @@ impl Fleet {
 
     async fn stop(&self, keep: impl Fn(&EndpointName) -> bool, deadline: Instant) -> Vec<EndpointName> {
         let leaving: Vec<_> = self.members.write().extract_if(.., |name, _| !keep(name)).collect();
-        leaving.iter().for_each(|(_, member)| _ = member.handle.commands.send(Command::Stop(deadline)));
+        leaving
+            .iter()
+            .for_each(|(_, member)| _ = member.handle.commands.send(Command::Stop(deadline).into()));
         let mut names = Vec::new();
         for (name, member) in leaving {
             let _ = member.task.await;
@@ -127,7 +129,8 @@ impl Fleet {
         let machine =
             Machine::new(store.clock.now(), endpoint.policy.clone(), fingerprint, standing, rand::random());
         let (vitals, (commands, inbox)) = (Arc::default(), mpsc::unbounded_channel());
-        let task = tokio::spawn(Driver::new(machine, courier, Arc::clone(&vitals)).run(inbox, arrivals));
+        let task =
+            tokio::spawn(Box::new(Driver::new(machine, courier, Arc::clone(&vitals))).run(inbox, arrivals));
         Member { handle: Handle { commands, vitals }, task }
     }
 

@@ -45,6 +45,7 @@ impl Index {
         anchors.lengths.insert(anchor.len());
         let patterns = anchors.patterns.entry(anchor.into()).or_default();
         let at = patterns.iter().position(|pattern| pattern.text == *text).unwrap_or_else(|| {
+            patterns.reserve_exact(1);
             patterns.push(Pattern { text: text.clone(), ..Pattern::default() });
             patterns.len() - 1
         });

@@ -34,7 +34,7 @@ const POSITION_KEY: &[u8] = b"@";
 pub struct Ledger {
     pub table: Table,
     journal: Arc<Journal>,
-    queues: HashMap<EndpointName, Queue>,
+    queues: HashMap<EndpointName, Box<Queue>>,
     changed: Vec<EndpointName>,
     /// Every event before this has entered its queues.
     pub next_seq: Seq,
@@ -60,10 +60,11 @@ impl Ledger {
         for row in table.rows(vec![]..=vec![u8::MAX])? {
             let (key, row) = row?;
             if let Some((kind, name)) = queue::split_key(&key) {
-                queues
-                    .entry(name)
-                    .or_insert_with_key(Queue::new)
-                    .load(kind, &row, |run| journal.hold(run))?;
+                queues.entry(name).or_insert_with_key(|name| Box::new(Queue::new(name))).load(
+                    kind,
+                    &row,
+                    |run| journal.hold(run),
+                )?;
             }
         }
         let stored = stored_position(&table)?;
@@ -78,15 +79,15 @@ impl Ledger {
     }
 
     pub fn queue(&self, name: &str) -> Option<&Queue> {
-        self.queues.get(name)
+        self.queues.get(name).map(Box::as_ref)
     }
 
     pub fn queues(&self) -> impl Iterator<Item = (&EndpointName, &Queue)> {
-        self.queues.iter()
+        self.queues.iter().map(|(name, queue)| (name, &**queue))
     }
 
     pub fn edit(&mut self, name: &EndpointName) -> Editor<'_> {
-        let queue = self.queues.entry(name.clone()).or_insert_with_key(Queue::new);
+        let queue = self.queues.entry(name.clone()).or_insert_with_key(|name| Box::new(Queue::new(name)));
         if !std::mem::replace(&mut queue.changed, true) {
             self.changed.push(name.clone());
         }

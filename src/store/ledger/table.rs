@@ -145,12 +145,15 @@ impl Table {
     }
 
     /// After `Ok` the batch is sure to be stored in the end, though perhaps only after [`Self::mend`].
-    pub fn write(&mut self, mut batch: Batch) -> io::Result<()> {
-        let (handle, mut digest) = (self.handle()?, self.digest);
-        for (key, value) in &batch {
-            let old = handle.db.get(key).map_err(into_io)?;
-            digest ^=
-                old.map_or(0, |old| row_hash(key, &old)) ^ value.as_ref().map_or(0, |new| row_hash(key, new));
+    pub fn write(&mut self, rows: Batch) -> io::Result<()> {
+        let (handle, mut digest, mut batch) = (self.handle()?, self.digest, Batch::new());
+        for (key, new) in rows {
+            let old = handle.db.get(&key).map_err(into_io)?;
+            if old.as_deref() != new.as_deref() {
+                digest ^= old.map_or(0, |old| row_hash(&key, &old))
+                    ^ new.as_ref().map_or(0, |new| row_hash(&key, new));
+                batch.insert(key, new);
+            }
         }
         batch.insert(DIGEST_KEY.to_vec(), Some(digest.to_le_bytes().to_vec()));
         if let Err(error) = handle.apply(&batch) {
