@@ -1,5 +1,6 @@
 //! Talks to the daemon over its sockets.
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
@@ -47,11 +48,13 @@ impl Reply {
 }
 
 fn sockets(globals: &Globals) -> Result<Sockets, Failure> {
+    let is_forbidden =
+        |path| File::open(path).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied);
     match (&globals.socket, &globals.config) {
         (Some(socket), _) => Ok(Sockets::beside(socket.clone())),
-        (None, Some(config)) => Ok(Sockets::named_in(config)?),
+        (None, Some(config)) if !is_forbidden(config) => Ok(Sockets::named_in(config)?),
         // Producers have no right to read the system's config.
-        (None, None) => Ok(Sockets::named_in(globals.config_path()).unwrap_or_default()),
+        (None, _) => Ok(Sockets::named_in(globals.config_path()).unwrap_or_default()),
     }
 }
 
@@ -97,7 +100,7 @@ impl Client {
         self.ask(method, path, if body == "null" { Bytes::new() } else { body.into() })
     }
 
-    /// Visits a list's items until `visit` says that it has had enough. Says whether any are left.
+    /// Visits a list's items until `visit` says that it has had enough. Gives the cursor of the rest.
     pub fn each_item(
         &self,
         path: &str,

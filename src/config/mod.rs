@@ -5,10 +5,11 @@ mod endpoint;
 mod event_types;
 mod interest;
 mod policy;
-mod reader;
 mod registered;
 mod source;
+mod table;
 mod target;
+mod value;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -17,11 +18,12 @@ use std::sync::Arc;
 pub use daemon::{IntakeLimits, Listen, Log, LogFormat, Sockets, Token};
 use endpoint::Surroundings;
 pub use endpoint::{Endpoint, Origin};
-pub use policy::{Batch, Policy, RateLimit, Retry};
-use reader::{Table, Value};
+pub use policy::{Batch, Policy, RateLimit};
 pub use registered::Registration;
 pub use source::{ConfigError, read_secret};
 use source::{Source, Warnings};
+use table::Table;
+use value::Value;
 
 use crate::format::Catalogue;
 use crate::name::EndpointName;

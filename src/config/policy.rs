@@ -39,6 +39,12 @@ pub struct Retry {
     pub never_on: Vec<u16>,
 }
 
+impl Retry {
+    pub fn span(&self) -> Duration {
+        self.schedule.iter().sum()
+    }
+}
+
 impl Default for Policy {
     fn default() -> Self {
         Self {

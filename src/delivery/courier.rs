@@ -1,14 +1,14 @@
 //! One attempt: sign, send, and say what came of it.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Instant;
 
 use compact_str::{CompactString, format_compact};
-use http::header::{DATE, LOCATION, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
+use super::answer;
 use super::machine::{Failure, Parcel, Request};
 use crate::config::Endpoint;
 use crate::event::{Event, MAX_NESTING};
@@ -18,9 +18,8 @@ use crate::spool::Spool;
 use crate::store::{Attempt, Item, Runs, Verdict};
 use crate::text::{self, clipped};
 use crate::time::WallTime;
-use crate::transport::{Client, HIDDEN, Patience, Response};
+use crate::transport::{Client, Patience, Response};
 
-const KEPT_RESPONSE_BYTES: usize = 1024;
 const CHALLENGE_LENGTH: usize = 64;
 
 pub struct Courier {
@@ -131,7 +130,7 @@ impl Courier {
         let patience =
             |headers: &HeaderMap| if needs_body(headers) { Patience::UntilTimeout } else { Patience::Brief };
         let (reply, response) = match self.client.post(&headers, body.into(), patience).await {
-            Ok(response) => (self.judge(&response), Some(response)),
+            Ok(response) => (answer::judge(&self.endpoint, &response), Some(response)),
             Err(error) => (Err(Failure { status: None, retry_after: None, error: clipped(&error) }), None),
         };
         let attempt = Attempt {
@@ -144,7 +143,10 @@ impl Courier {
             micros: started.elapsed().as_micros() as u64,
             status: response.as_ref().map(|response| response.status.as_u16()),
             error: reply.as_ref().err().map(|failure| failure.error.clone()),
-            response: response.as_ref().map(|response| self.fit_to_keep(&response.body)).unwrap_or_default(),
+            response: response
+                .as_ref()
+                .map(|response| answer::fit_to_keep(&self.endpoint, &response.body))
+                .unwrap_or_default(),
         };
         (Delivery { attempt, reply, accepted_at: None }, response)
     }
@@ -156,39 +158,6 @@ impl Courier {
             headers.extend(name.parse().ok().zip(value.parse().ok()))
         });
         headers
-    }
-
-    fn judge(&self, Response { status, headers, .. }: &Response) -> Result<(), Failure> {
-        if status.is_success() {
-            return Ok(());
-        }
-        let mut error = format!("HTTP {} {}", status.as_u16(), status.canonical_reason().unwrap_or_default());
-        if let Some(location) = headers.get(LOCATION).filter(|_| status.is_redirection()) {
-            error += &format!(": not following the redirect to {}", self.fit_to_keep(location.as_bytes()));
-        }
-        let retry_after = retry_after(headers);
-        Err(Failure { status: Some(status.as_u16()), retry_after, error: clipped(error.trim_end()) })
-    }
-
-    /// The start of what a receiver said, without the endpoint's secrets.
-    fn fit_to_keep(&self, said: &[u8]) -> String {
-        // Nearly every success says "ok" or nothing.
-        if said.len() < 4 {
-            return String::from_utf8_lossy(said).into();
-        }
-        // Cutting only afterwards leaves no half of a secret.
-        let said = self
-            .endpoint
-            .target
-            .redact(&String::from_utf8_lossy(&said[..said.len().min(4 * KEPT_RESPONSE_BYTES)]));
-        let keys = &self.endpoint.wire.keys;
-        let mut said = keys
-            .current
-            .iter()
-            .chain(&keys.previous)
-            .fold(said, |said, key| said.replace(key.text(), HIDDEN));
-        said.truncate(said.floor_char_boundary(KEPT_RESPONSE_BYTES));
-        said
     }
 
     async fn queue_reply(
@@ -223,14 +192,4 @@ impl Courier {
 fn unstored(rendered: Result<(Event, Vec<u8>), String>) -> Parcel {
     let (event, body) = rendered.expect("loading an endpoint proves that its context fits its format");
     Parcel::new(&event, body)
-}
-
-/// Seconds, or a date, which is read by the receiver's own clock if it says what that shows.
-fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
-    let date = |name| httpdate::parse_http_date(text(name)?).ok();
-    match text(RETRY_AFTER)?.parse::<f64>() {
-        Ok(seconds) if seconds.is_finite() => Duration::try_from_secs_f64(seconds.min(1e9)).ok(),
-        _ => date(RETRY_AFTER)?.duration_since(date(DATE).unwrap_or_else(SystemTime::now)).ok(),
-    }
 }

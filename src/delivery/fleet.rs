@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
@@ -23,6 +24,8 @@ pub struct Fleet {
     spool: Arc<Spool>,
     members: RwLock<BTreeMap<EndpointName, Member>>,
     tls: Mutex<Arc<TlsConfigs>>,
+    /// A reload that overlaps a stop must start no driver.
+    is_shut_down: AtomicBool,
 }
 
 struct Member {
@@ -55,7 +58,7 @@ impl Handle {
 
 impl Fleet {
     pub fn new(spool: Arc<Spool>) -> Self {
-        Self { spool, members: RwLock::default(), tls: Mutex::default() }
+        Self { spool, members: RwLock::default(), tls: Mutex::default(), is_shut_down: false.into() }
     }
 
     pub fn get(&self, name: &str) -> Option<Handle> {
@@ -91,6 +94,7 @@ impl Fleet {
                 Some(Member { handle, .. }) => {
                     updates.push(handle.ask(|asker| Command::Reconfigure(courier, fingerprint, asker)))
                 }
+                None if self.is_shut_down.load(Ordering::SeqCst) => {}
                 None => _ = members.insert(endpoint.name.clone(), self.start(courier, fingerprint)),
             }
         }
@@ -107,6 +111,7 @@ impl Fleet {
     }
 
     pub async fn shut_down(&self, deadline: Instant) {
+        self.is_shut_down.store(true, Ordering::SeqCst);
         self.stop(|_| false, deadline).await;
     }
 

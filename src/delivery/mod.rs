@@ -2,6 +2,7 @@
 //!
 //! A [`machine`] decides and does no I/O. A [`driver`] task for each endpoint carries that out.
 
+mod answer;
 mod courier;
 mod driver;
 mod errand;

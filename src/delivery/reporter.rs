@@ -8,7 +8,7 @@ use tracing::{debug, error, info, warn};
 use super::machine::Notice;
 use crate::name::EndpointName;
 use crate::spool::Spool;
-use crate::store::Attempt;
+use crate::store::{Attempt, Verdict};
 use crate::time::Moment;
 use crate::units::show_duration;
 
@@ -36,6 +36,8 @@ impl Reporter {
                 "delivered"
             );
         };
+        let what =
+            if attempt.verdict == Verdict::Failed { "request failed" } else { "delivered, with a flaw" };
         if now >= self.period_ends {
             if self.left_out > 0 {
                 warn!(endpoint, requests = self.left_out, "more requests failed; `hookspool log` lists them");
@@ -44,10 +46,10 @@ impl Reporter {
         }
         if self.lines < LINES_PER_PERIOD {
             self.lines += 1;
-            warn!(endpoint, id, r#type = kind, attempt = number, error, "a request went wrong");
+            warn!(endpoint, id, r#type = kind, attempt = number, error, "{what}");
         } else {
             self.left_out += 1;
-            debug!(endpoint, id, r#type = kind, attempt = number, error, "a request went wrong");
+            debug!(endpoint, id, r#type = kind, attempt = number, error, "{what}");
         }
     }
 }

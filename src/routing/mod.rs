@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use index::Index;
-pub use interest::{Interest, Subscription, Tenant, matches_pattern};
+pub use interest::{Interest, Subscription, Tenant};
 use subject::Subject;
 pub use subject::number_text;
 

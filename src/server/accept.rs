@@ -2,15 +2,15 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, UnixListener, UnixStream};
-use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::Server;
+use super::crowd::{BREATHER, Seat};
 use super::http::Door;
 use super::listeners::{Listeners, Socket};
 use crate::event::Code;
@@ -20,58 +20,6 @@ const METHODS: [&[u8]; 7] = [b"POST ", b"GET ", b"HEAD ", b"PUT ", b"PATCH ", b"
 
 /// What a connection gets to say its first word in, when the daemon is crowded or stopping.
 const GRACE: Duration = Duration::from_millis(250);
-const BREATHER: Duration = Duration::from_millis(20);
-
-/// Connections past the limit that may be told so at a time. Further ones are just closed.
-const MOST_TURNED_AWAY: usize = 16;
-
-/// The connections that count towards `max_connections`.
-pub struct Crowd {
-    /// Leaves the other half of the file descriptors to the store and to deliveries.
-    most_by_file_limit: usize,
-    open: Arc<AtomicUsize>,
-    silent: Arc<AtomicUsize>,
-    turned_away: Arc<AtomicUsize>,
-    pressure: Notify,
-}
-
-/// Counts one for as long as it lives.
-struct Seat(Arc<AtomicUsize>);
-
-impl Seat {
-    fn take(count: &Arc<AtomicUsize>, limit: usize) -> Option<Self> {
-        let taken = count
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |count| (count < limit).then_some(count + 1));
-        taken.ok().map(|_| Self(count.clone()))
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Relaxed);
-    }
-}
-
-impl Crowd {
-    pub fn new(most_files: u64) -> Self {
-        let [open, silent, turned_away] = Default::default();
-        let most_by_file_limit =
-            usize::try_from(most_files / 2).unwrap_or(usize::MAX).saturating_sub(MOST_TURNED_AWAY).max(1);
-        Self { most_by_file_limit, open, silent, turned_away, pressure: Notify::new() }
-    }
-
-    /// Connections that have said nothing make way for a newcomer.
-    async fn find_seat(&self, limit: usize) -> Option<Seat> {
-        loop {
-            let seat = Seat::take(&self.open, limit.min(self.most_by_file_limit));
-            if seat.is_some() || self.silent.load(Ordering::Relaxed) == 0 {
-                return seat;
-            }
-            self.pressure.notify_waiters();
-            sleep(BREATHER).await;
-        }
-    }
-}
 
 impl Server {
     pub(super) fn listen(self: &Arc<Self>, Listeners { events, admin, http }: Listeners) {
@@ -143,13 +91,12 @@ impl Server {
             None
         };
         if is_counted && seat.is_none() {
-            if let Some(seat) = Seat::take(&self.crowd.turned_away, MOST_TURNED_AWAY) {
+            if let Some(seat) = self.crowd.seat_for_refusal() {
                 self.tasks.spawn(timeout(GRACE, turn_away(stream, seat)));
             }
             return;
         }
-        let (server, silence) =
-            (self.clone(), Seat::take(&self.crowd.silent, usize::MAX).filter(|_| is_counted));
+        let (server, silence) = (self.clone(), self.crowd.note_silence().filter(|_| is_counted));
         self.tasks.spawn(async move {
             let _seat = seat;
             let first = tokio::select! {
@@ -167,7 +114,7 @@ impl Server {
         tokio::select! {
             () = sleep(self.daemon.intake.limits().idle_timeout.saturating_sub(GRACE)) => {}
             () = self.crowd.pressure.notified() => {}
-            () = self.stopping.cancelled() => {}
+            () = self.stopping.cancelled().then(|()| sleep(2 * GRACE)) => {}
         }
     }
 }

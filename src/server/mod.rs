@@ -1,6 +1,7 @@
 //! The daemon's life, from opening the store to the last checkpoint, and its listeners.
 
 mod accept;
+mod crowd;
 mod http;
 mod listeners;
 mod signals;
@@ -16,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{info, warn};
 
-use accept::Crowd;
+use crowd::Crowd;
 use listeners::Listeners;
 pub use signals::{Signal, Signals};
 

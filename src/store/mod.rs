@@ -39,10 +39,8 @@ pub use folder::{FORMAT_VERSION, OpenError};
 pub use handout::{Handout, Item};
 pub use history::{Attempt, Found, Search, Verdict};
 pub use inspect::{QueueReport, StorageReport};
-pub use journal::Record;
 pub use ledger::{
-    Death, Fingerprint, Horizon, Outage, Outcome, Outlook, Place, Settlement, Standing, Toll, Totals, Wait,
-    Want,
+    Fingerprint, Horizon, Outage, Outcome, Outlook, Place, Settlement, Standing, Toll, Wait, Want,
 };
 pub use operate::DeadChoice;
 pub use runs::Runs;

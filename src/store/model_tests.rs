@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use proptest::prelude::*;
 
+use super::journal::Record;
 use super::*;
 use crate::event::{Draft, Seq};
 use crate::name::EndpointName;

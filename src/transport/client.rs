@@ -18,7 +18,7 @@ use super::{Network, Target, TlsConfigs, spelling};
 use crate::units::show_duration;
 
 /// The rest of a longer answer is not read, and its connection is closed.
-pub const MOST_BODY_BYTES: usize = 64 << 10;
+const MOST_BODY_BYTES: usize = 64 << 10;
 
 const BRIEF_WAIT: Duration = Duration::from_secs(1);
 const OWN_HEADERS: [&str; 5] =

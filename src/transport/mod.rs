@@ -12,7 +12,7 @@ mod tls;
 
 use ipnet::IpNet;
 
-pub use client::{Client, MOST_BODY_BYTES, Patience, Response};
+pub use client::{Client, Patience, Response};
 pub use guard::refuses;
 pub use target::{HIDDEN, SecretUrl, Target};
 pub use tls::{Identity, Tls, TlsConfigs, read_certificates};

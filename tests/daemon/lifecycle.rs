@@ -167,7 +167,7 @@ fn the_json_log_is_one_object_a_line_whatever_a_receiver_says() {
         Receiver::scripted(|_| Answer::Full(302, "Location: /\"quoted\"\t\u{9b}\r\n".into(), String::new()));
     let daemon = Daemon::start(&format!("log.format = 'json'\n{}", endpoint("crm", &receiver.url, "")));
     daemon.send(event("a"));
-    daemon.wait_log("went wrong");
+    daemon.wait_log("request failed");
     let lines: Vec<Value> = daemon.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let warning = lines.iter().find(|line| line["level"] == "WARN" && line["endpoint"] == "crm").unwrap();
     assert!(

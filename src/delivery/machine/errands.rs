@@ -232,7 +232,7 @@ impl Machine {
     /// While the endpoint is failing: since when, and for how long an event puts up with that.
     fn patience(&self) -> Option<(Moment, Duration)> {
         let outage = self.health.standing.outage.filter(|_| self.state() == State::Failing)?;
-        Some((outage.since, outage.excused + self.policy.retry.schedule.iter().sum()))
+        Some((outage.since, outage.excused + self.policy.retry.span()))
     }
 
     fn sweep_due(&self) -> Option<Moment> {
@@ -249,7 +249,7 @@ impl Machine {
         self.drop_hand();
         let outage =
             self.patience().filter(|(since, patience)| *since + *patience <= now).map(|(_, patience)| {
-                let span = show_duration(self.policy.retry.schedule.iter().sum());
+                let span = show_duration(self.policy.retry.span());
                 (
                     now - patience,
                     format!("the endpoint kept failing for the {span} of its retry schedule").into(),

@@ -1,30 +1,21 @@
-//! Typed access to TOML, with errors that give the file, the line and the key.
+//! One TOML value read as a type, with errors that give the file, the line and the key.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use secrecy::SecretString;
-use toml::de::{DeTable, DeValue};
+use toml::Spanned;
+use toml::de::DeValue;
 
-use super::source::{Source, read_secret, read_text};
-use super::{Checked, ConfigError};
+use super::source::{Source, read_text};
+use super::{Checked, ConfigError, Table};
 use crate::routing::number_text;
-use crate::text::{quoted, suggestion};
+use crate::text::suggestion;
 use crate::units;
 
 /// Where systemd puts the credentials of the service, for commands that run outside it.
 const SERVICE_CREDENTIALS: &str = "/run/credentials/hookspool.service";
-
-/// A table, on top of the tables that it takes defaults from.
-#[derive(Clone)]
-pub struct Table<'a> {
-    layers: Vec<(&'a Source, &'a DeTable<'a>)>,
-    source: &'a Source,
-    offset: usize,
-    name: String,
-}
 
 #[derive(Clone)]
 pub struct Value<'a> {
@@ -34,102 +25,11 @@ pub struct Value<'a> {
     name: String,
 }
 
-impl<'a> Table<'a> {
-    pub fn top(source: &'a Source, table: &'a DeTable<'a>) -> Self {
-        Self { layers: vec![(source, table)], source, offset: 0, name: String::new() }
-    }
-
-    pub fn over(&self, defaults: &Self) -> Self {
-        Self { layers: [&*self.layers, &defaults.layers].concat(), name: String::new(), ..*self }
-    }
-
-    pub fn source(&self) -> &'a Source {
-        self.source
-    }
-
-    pub fn only(self, known: &[&str]) -> Checked<Self> {
-        let mut keys =
-            self.layers.iter().flat_map(|(source, table)| table.keys().map(move |key| (source, key)));
-        let Some((source, key)) = keys.find(|(_, key)| !known.contains(&&**key.get_ref())) else {
-            return Ok(self);
-        };
-        let within = if self.name.is_empty() { String::new() } else { format!(" in `{}`", self.name) };
-        let (word, offset) = (key.get_ref(), key.span().start);
-        Err(source
-            .error_at(offset, format!("unknown key {}{within}; {}", quoted(word), suggestion(word, known))))
-    }
-
-    fn in_each_layer(&self, key: &str) -> impl Iterator<Item = Option<Value<'a>>> {
-        self.layers.iter().map(move |(source, table)| {
-            let value = table.get(key)?;
-            let name = if self.name.is_empty() { key.into() } else { format!("{}.{key}", self.name) };
-            Some(Value { source, raw: value.get_ref(), offset: value.span().start, name })
-        })
-    }
-
-    pub fn get(&self, key: &str) -> Option<Value<'a>> {
-        self.in_each_layer(key).flatten().next()
-    }
-
-    pub fn require(&self, key: &str) -> Checked<Value<'a>> {
-        self.get(key).ok_or_else(|| self.error(format!("`{key}` is missing")))
-    }
-
-    pub fn read<T>(&self, key: &str, read: impl FnOnce(&Value<'a>) -> Checked<T>) -> Checked<Option<T>> {
-        self.get(key).as_ref().map(read).transpose()
-    }
-
-    /// A nested table, merged key by key with those beneath it. Empty if there is none.
-    pub fn section(&self, key: &str) -> Checked<Self> {
-        let mut values = self.in_each_layer(key).flatten();
-        let Some(first) = values.next() else {
-            return Ok(Self { layers: Vec::new(), name: key.into(), ..*self });
-        };
-        let beneath = values.filter_map(|value| value.table().ok()).flat_map(|table| table.layers);
-        let mut table = first.table()?;
-        table.layers.extend(beneath);
-        Ok(table)
-    }
-
-    /// Every key once, with the topmost value.
-    pub fn entries(&self) -> Vec<(&'a str, Value<'a>)> {
-        let keys = self.layers.iter().flat_map(|(_, table)| table.keys()).map(|key| &**key.get_ref());
-        let keys: indexmap::IndexSet<_> = keys.collect();
-        keys.into_iter().filter_map(|key| Some((key, self.get(key)?))).collect()
-    }
-
-    /// Text given as `KEY`, `KEY_file` or `KEY_env`, and the key that gave it.
-    pub fn secret(&self, key: &str) -> Checked<Option<(SecretString, Value<'a>)>> {
-        let (file_key, env_key) = (format!("{key}_file"), format!("{key}_env"));
-        let forms =
-            self.in_each_layer(key).zip(self.in_each_layer(&file_key)).zip(self.in_each_layer(&env_key));
-        for ((text, file), variable) in forms {
-            let (text, value) = match (text, file, variable) {
-                (None, None, None) => continue,
-                (Some(value), None, None) => (value.string()?.to_owned(), value),
-                (None, Some(value), None) => (value.check(read_secret(&value.path()?))?, value),
-                (None, None, Some(value)) => {
-                    let name = value.string()?;
-                    let unset =
-                        |_| value.error(format!("the environment variable {} is not set", quoted(name)));
-                    (std::env::var(name).map_err(unset)?, value)
-                }
-                (_, _, Some(value)) | (_, Some(value), _) => {
-                    return Err(value.error(format!("`{key}` is given in two ways; keep one")));
-                }
-            };
-            return Ok(Some((text.into(), value)));
-        }
-        Ok(None)
-    }
-
-    pub fn error(&self, message: impl Display) -> ConfigError {
-        let within = if self.name.is_empty() { String::new() } else { format!("`{}`: ", self.name) };
-        self.source.error_at(self.offset, format!("{within}{message}"))
-    }
-}
-
 impl<'a> Value<'a> {
+    pub fn new(source: &'a Source, value: &'a Spanned<DeValue<'a>>, name: String) -> Self {
+        Self { source, raw: value.get_ref(), offset: value.span().start, name }
+    }
+
     pub fn error(&self, message: impl Display) -> ConfigError {
         self.source.error_at(self.offset, format!("`{}`: {message}", self.name))
     }
@@ -233,9 +133,7 @@ impl<'a> Value<'a> {
 
     pub fn list(&self) -> Checked<Vec<Self>> {
         let elements = self.expect(self.raw.as_array(), "a list, in square brackets")?.iter();
-        Ok(elements
-            .map(|each| Self { raw: each.get_ref(), offset: each.span().start, ..self.clone() })
-            .collect())
+        Ok(elements.map(|each| Self::new(self.source, each, self.name.clone())).collect())
     }
 
     pub fn one_or_list(&self) -> Vec<Self> {
@@ -248,12 +146,7 @@ impl<'a> Value<'a> {
 
     pub fn table(&self) -> Checked<Table<'a>> {
         let table = self.expect(self.raw.as_table(), "a table of keys and values")?;
-        Ok(Table {
-            layers: vec![(self.source, table)],
-            source: self.source,
-            offset: self.offset,
-            name: self.name.clone(),
-        })
+        Ok(Table::nested(self.source, table, self.offset, self.name.clone()))
     }
 
     pub fn json(&self) -> Checked<serde_json::Value> {
@@ -263,11 +156,5 @@ impl<'a> Value<'a> {
             DeValue::Table(_) => self.table()?.json(),
             _ => self.expect(serde_json::from_str(&self.scalar()?).ok(), "a finite number"),
         }
-    }
-}
-
-impl Table<'_> {
-    pub fn json(&self) -> Checked<serde_json::Value> {
-        self.entries().iter().map(|(key, value)| Ok((*key, value.json()?))).collect()
     }
 }
