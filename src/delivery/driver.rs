@@ -10,6 +10,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::task::JoinSet;
 
 use super::courier::{Courier, Delivery};
 use super::machine::{Action, FlightId, Machine, Report, Request};
@@ -51,7 +52,7 @@ pub struct Driver {
     courier: Arc<Courier>,
     store: Arc<Store>,
     vitals: Arc<Mutex<Vitals>>,
-    flights: FuturesUnordered<BoxFuture<'static, (FlightId, Delivery)>>,
+    flights: JoinSet<(FlightId, Delivery)>,
     checks: FuturesUnordered<BoxFuture<'static, Checked>>,
     errand: Option<BoxFuture<'static, (Report, io::Result<()>)>>,
     /// These two go with the next errand.
@@ -71,7 +72,7 @@ impl Driver {
             store: courier.spool.store.clone(),
             courier,
             vitals,
-            flights: FuturesUnordered::new(),
+            flights: JoinSet::new(),
             checks: FuturesUnordered::new(),
             errand: None,
             attempts: Vec::new(),
@@ -126,7 +127,12 @@ impl Driver {
                     self.ring();
                 }
                 Some(checked) = self.checks.next() => self.finish_check(checked),
-                Some(landed) = self.flights.next() => self.land(landed),
+                Some(Ok(landed)) = self.flights.join_next() => {
+                    self.land(landed);
+                    while let Some(Ok(landed)) = self.flights.try_join_next() {
+                        self.land(landed);
+                    }
+                }
             }
         }
     }
@@ -161,7 +167,7 @@ impl Driver {
 
     fn launch(&mut self, request: Request) {
         let courier = self.courier.clone();
-        self.flights.push(async move { (request.id, courier.deliver(request).await) }.boxed());
+        self.flights.spawn(async move { (request.id, courier.deliver(request).await) });
     }
 
     fn land(&mut self, (id, delivery): (FlightId, Delivery)) {
@@ -249,7 +255,7 @@ impl Driver {
     }
 
     fn abort_requests(&mut self) {
-        self.flights.clear();
+        self.flights = JoinSet::new();
         self.checks.clear();
     }
 }

@@ -116,7 +116,7 @@ async fn connect(addresses: Vec<SocketAddr>, peer: &str) -> Result<Plain, String
     connector.set_nodelay(true);
     connector.set_connect_timeout(patience);
     match connector.oneshot(Uri::from_static("http://resolved")).await {
-        Ok(stream) => Ok(TokioIo::new(Socket::new(stream.into_inner()))),
+        Ok(stream) => Ok(TokioIo::new(Socket(stream.into_inner()))),
         Err(error) => Err(format!("cannot connect to {peer}: {}", describe(&error))),
     }
 }
