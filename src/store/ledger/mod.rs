@@ -30,6 +30,7 @@ use crate::name::EndpointName;
 use crate::time::Reading;
 
 const POSITION_KEY: &[u8] = b"@";
+const QUEUES_PER_PART: usize = 256;
 
 pub struct Ledger {
     pub table: Table,
@@ -117,24 +118,30 @@ impl Ledger {
         Ok(runs.collect::<io::Result<RangeSet<Seq>>>()?.into_iter().collect())
     }
 
-    /// Writes all changes to the table as one atomic batch, if there are any.
+    /// Writes all changes to the table, if there are any.
     pub fn write_changes(&mut self, now: Reading) -> io::Result<()> {
         self.table.mend()?;
-        if self.changed.is_empty()
-            && self
-                .stored
-                .is_some_and(|stored| stored.next_seq == self.next_seq && in_step(stored.taken, now))
-        {
+        let unmoved = self.stored.filter(|stored| stored.next_seq == self.next_seq);
+        // A new position must come with every queue. Else they may go in parts, which spares sled's memory.
+        while unmoved.is_some() && self.changed.len() > QUEUES_PER_PART {
+            self.write_queues(self.changed.len() - QUEUES_PER_PART, now)?;
+        }
+        if self.changed.is_empty() && unmoved.is_some_and(|stored| in_step(stored.taken, now)) {
             return Ok(());
         }
+        self.write_queues(0, now)
+    }
+
+    /// Writes the position, and the changed queues from the `first` on, as one atomic batch.
+    fn write_queues(&mut self, first: usize, now: Reading) -> io::Result<()> {
         let position = Position { next_seq: self.next_seq, taken: now };
         let mut batch = Batch::from([(POSITION_KEY.to_vec(), Some(codec::encode(&position)))]);
-        for name in &self.changed {
+        for name in &self.changed[first..] {
             self.queues.get_mut(name).map(|queue| queue.stage(&self.table, &mut batch)).transpose()?;
         }
         self.table.write(batch)?;
         self.stored = Some(position);
-        for name in self.changed.drain(..) {
+        for name in self.changed.drain(first..) {
             match self.queues.get_mut(&name) {
                 Some(queue) if !queue.is_obsolete() => queue.staged(),
                 _ => _ = self.queues.remove(&name),
