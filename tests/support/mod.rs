@@ -4,6 +4,7 @@
 
 mod client;
 mod receiver;
+mod shim;
 mod site;
 
 use std::time::{Duration, Instant};

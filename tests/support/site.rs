@@ -213,7 +213,7 @@ impl Daemon {
         self.is_ready()
     }
 
-    fn is_ready(&self) -> bool {
+    pub fn is_ready(&self) -> bool {
         self.log().lines().any(|line| line.contains("ready") && line.contains("version"))
     }
 
