@@ -1,0 +1,90 @@
+//! However a journal is damaged, it opens, gives no altered event, and gives all that the damage spared.
+
+#![no_main]
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use hookspool::event::Draft;
+use hookspool::store::journal::{Appender, Commit, Journal, Stamp, append_unstamped};
+use hookspool::time::Clock;
+use libfuzzer_sys::arbitrary::{self, Arbitrary};
+
+const EVENTS_PER_SEGMENT: u64 = 6;
+
+#[derive(Arbitrary, Debug)]
+enum Damage {
+    Flip { at: u16, bit: u8 },
+    Overwrite { at: u16, bytes: Vec<u8> },
+    Zero { at: u16, length: u8 },
+    Truncate { at: u16 },
+    Append(Vec<u8>),
+}
+
+fn open(dir: &Path) -> (Arc<Journal>, Appender, u64) {
+    Journal::open(dir.into(), dir.into(), 0).unwrap()
+}
+
+fn payload(seq: u64) -> String {
+    seq.to_string().repeat(seq as usize * 7)
+}
+
+/// Gives the size of the event's frame.
+fn append(appender: &mut Appender, seq: u64) -> usize {
+    let (mut commit, mut bytes) = (Commit::default(), Vec::new());
+    append_unstamped(&Draft { kind: "a".into(), payload: &payload(seq), ..Draft::default() }, &[], &mut bytes);
+    commit.push(seq, &Stamp { accepted: Clock::resume(None).read(), generated_id: Some([0; 16]) }, &bytes, true);
+    appender.append(&commit).unwrap();
+    commit.size() as usize
+}
+
+fn apply(damage: &Damage, file: &mut Vec<u8>) {
+    let size = file.len();
+    let from = |at: &u16| usize::from(*at) % (size + 1);
+    match damage {
+        Damage::Flip { at, bit } => file.iter_mut().skip(from(at)).take(1).for_each(|byte| *byte ^= 1 << (bit % 8)),
+        Damage::Overwrite { at, bytes } => file[from(at)..].iter_mut().zip(bytes).for_each(|(old, new)| *old = *new),
+        Damage::Zero { at, length } => file[from(at)..].iter_mut().take((*length).into()).for_each(|byte| *byte = 0),
+        Damage::Truncate { at } => file.truncate(from(at)),
+        Damage::Append(bytes) => file.extend(bytes),
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|damages: [Vec<Damage>; 2]| {
+    let dir = tempfile::tempdir().unwrap();
+    let (firsts, (_, mut appender, _)) = ([1, 1 + EVENTS_PER_SEGMENT], open(dir.path()));
+    let frames = firsts.map(|first| {
+        if first > 1 {
+            appender.start_segment(first).unwrap();
+        }
+        let mut end = 0;
+        let frame = |seq| {
+            let start = end;
+            end += append(&mut appender, seq);
+            (seq, start..end)
+        };
+        (first..first + EVENTS_PER_SEGMENT).map(frame).collect::<Vec<_>>()
+    });
+
+    let mut spared = Vec::new();
+    for ((first, frames), damages) in firsts.iter().zip(frames).zip(&damages) {
+        let path = dir.path().join(format!("{first:020}.seg"));
+        let before = fs::read(&path).unwrap();
+        let mut after = before.clone();
+        damages.iter().for_each(|damage| apply(damage, &mut after));
+        spared.extend(frames.into_iter().filter(|(_, bytes)| after.get(bytes.clone()) == before.get(bytes.clone())).map(|(seq, _)| seq));
+        fs::write(path, after).unwrap();
+    }
+
+    let (journal, mut appender, next) = open(dir.path());
+    assert_eq!(next, 1 + 2 * EVENTS_PER_SEGMENT);
+    append(&mut appender, next);
+    let mut found = Vec::new();
+    let read = journal.read_all(std::slice::from_ref(&(0..u64::MAX)), |record| {
+        assert_eq!(record.event.payload, payload(record.event.seq));
+        found.push(record.event.seq);
+    });
+    read.unwrap();
+    assert!(spared.iter().chain([&next]).all(|seq| found.contains(seq)), "{spared:?} were spared, {found:?} found");
+});
