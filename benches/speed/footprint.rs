@@ -1,0 +1,71 @@
+//! Memory, disk and time to start: with a backlog, and with nothing to do.
+
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+use tokio::time::sleep;
+
+use crate::load::{EVENT_SIZE, Events};
+use crate::process::{Daemon, endpoint};
+use crate::receiver::Receiver;
+use crate::report::Report;
+use crate::throughput::{BATCH, BATCHING, BULK_PRODUCERS, INTAKE, crowd};
+
+const MIB: f64 = (1 << 20) as f64;
+
+pub async fn measure(report: &mut Report) {
+    for (name, events) in [("backlog 1M", 1_000_000), ("backlog 10M", 10_000_000)] {
+        if report.wants(name) {
+            backlog(report, name, events).await;
+        }
+    }
+    for endpoints in [1, 10_000] {
+        if report.wants("idle") {
+            idle(report, endpoints).await;
+        }
+    }
+}
+
+async fn backlog(report: &mut Report, name: &str, count: usize) {
+    let (receiver, events) = (Receiver::start(count, 1, false).await, Events::new("order.paid", false));
+    let mut daemon =
+        Daemon::start(&endpoint("crm", &receiver.url(0), &format!("{BATCHING}\npaused = true")), None).await;
+    let mut add = |figure: &str, value| report.add(&format!("{name} {figure}"), value);
+    events.post(daemon.connect(BULK_PRODUCERS).await, INTAKE, 0..count, BATCH).await;
+    let peak_while_filling = daemon.megabytes("VmHWM");
+    add("restart after SIGKILL ms", daemon.restart(Signal::KILL).await.as_secs_f64() * 1e3);
+    add("restart ms", daemon.restart(Signal::TERM).await.as_secs_f64() * 1e3);
+    add("disk per event byte", daemon.disk_bytes("") / (count * EVENT_SIZE) as f64);
+
+    let began = Instant::now();
+    daemon.admin("POST /v1/endpoints/crm/resume").await;
+    receiver.all_arrived().await;
+    add("drains /s", count as f64 / began.elapsed().as_secs_f64());
+    add("peak MB", peak_while_filling.max(daemon.megabytes("VmHWM")));
+    let mut before = f64::MAX;
+    while daemon.disk_bytes("") < before {
+        before = daemon.disk_bytes("");
+        sleep(Duration::from_secs(3)).await;
+    }
+    add("drained disk MiB", daemon.disk_bytes("") / MIB);
+
+    let attempts = daemon.admin("GET /v1/attempts?limit=200").await;
+    let (id, began) = (attempts["items"][199]["event_ids"][0].as_str().unwrap(), Instant::now());
+    daemon.admin(&format!("GET /v1/events/{id}")).await;
+    add("lookup ms", began.elapsed().as_secs_f64() * 1e3);
+}
+
+async fn idle(report: &mut Report, endpoints: usize) {
+    const WATCHED: Duration = Duration::from_secs(10);
+    let receiver = Receiver::start(0, 1, false).await;
+    let daemon = Daemon::start(&crowd(endpoints, &receiver.url(0)), None).await;
+    // Threads that have ended take their time with them, and spare ones end after ten seconds.
+    sleep(Duration::from_secs(15)).await;
+    let before = daemon.processor_time();
+    sleep(WATCHED).await;
+    report.add(
+        &format!("idle {endpoints} % of a core"),
+        daemon.processor_time().saturating_sub(before).div_duration_f64(WATCHED) * 100.0,
+    );
+    report.add(&format!("idle {endpoints} MB"), daemon.megabytes("VmRSS"));
+}

@@ -1,0 +1,32 @@
+//! Drives the release binary from outside, beside this machine's limits and a peer.
+//! docs/performance.md gives the method. `cargo bench -- WORD` runs only the figures that start so.
+
+#![allow(clippy::unwrap_used, reason = "a benchmark that goes wrong should stop")]
+
+mod baselines;
+mod footprint;
+mod load;
+mod process;
+mod receiver;
+mod report;
+mod throughput;
+
+use report::Report;
+
+/// Each figure is the median of this many rounds. The rounds of all figures take turns.
+const ROUNDS: usize = 3;
+
+fn main() {
+    let words: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let mut report = Report::new(words);
+    runtime.block_on(async {
+        for round in 1..=ROUNDS {
+            eprintln!("round {round} of {ROUNDS}");
+            baselines::measure(&mut report).await;
+            throughput::measure(&mut report).await;
+        }
+        footprint::measure(&mut report).await;
+    });
+    report.print();
+}

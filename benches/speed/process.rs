@@ -1,0 +1,130 @@
+//! The daemons under test, each in a folder of its own on the build's disk.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use tokio::net::UnixStream;
+
+use crate::load::Messages;
+
+pub fn scratch() -> TempDir {
+    // What earlier work left unwritten must not be charged to the next.
+    rustix::fs::sync();
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+pub fn endpoint(name: &str, url: &str, more: &str) -> String {
+    format!(
+        "[[endpoint]]\nname = '{name}'\nurl = '{url}'\nsecret = 'whsec_dGhlIHNlY3JldCB0aGF0IHRoZSB0ZXN0cyBzaGFyZQ=='\n{more}\n"
+    )
+}
+
+/// Killed when it is dropped.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub async fn wait_for_socket(path: &Path) -> UnixStream {
+    let began = Instant::now();
+    loop {
+        match UnixStream::connect(path).await {
+            Ok(stream) => return stream,
+            Err(error) => assert!(began.elapsed() < Duration::from_secs(60), "{}: {error}", path.display()),
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+}
+
+pub struct Daemon {
+    process: Process,
+    dir: TempDir,
+    /// Apart from the rest, since a socket's path must be short.
+    sockets: TempDir,
+}
+
+impl Daemon {
+    pub async fn start(endpoints: &str, ca: Option<&str>) -> Self {
+        let (dir, sockets) = (scratch(), tempfile::tempdir().unwrap());
+        let socket = sockets.path().join("events.sock");
+        fs::write(
+            dir.path().join("config.toml"),
+            format!("listen.socket = {socket:?}\nstorage.dir = 'data'\nlog.level = 'error'\n{endpoints}"),
+        )
+        .unwrap();
+        fs::write(dir.path().join("ca.pem"), ca.unwrap_or_default()).unwrap();
+        let daemon = Self { process: spawn(dir.path()), dir, sockets };
+        daemon.admin("GET /healthz").await;
+        daemon
+    }
+
+    /// Gives the time from starting the process until it answers.
+    pub async fn restart(&mut self, signal: Signal) -> Duration {
+        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
+        self.process.0.wait().unwrap();
+        let began = Instant::now();
+        self.process = spawn(self.dir.path());
+        self.admin("GET /healthz").await;
+        began.elapsed()
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.sockets.path().join("events.sock")
+    }
+
+    pub async fn connect(&self, count: usize) -> Vec<UnixStream> {
+        futures_util::future::try_join_all((0..count).map(|_| UnixStream::connect(self.socket())))
+            .await
+            .unwrap()
+    }
+
+    pub async fn admin(&self, line: &str) -> serde_json::Value {
+        let mut messages = Messages::new(wait_for_socket(&self.sockets.path().join("admin.sock")).await);
+        serde_json::from_slice(
+            messages.exchange(format!("{line} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes()).await,
+        )
+        .unwrap()
+    }
+
+    /// `VmRSS` for now, or `VmHWM` for the peak.
+    pub fn megabytes(&self, field: &str) -> f64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+    }
+
+    pub fn processor_time(&self) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.0.id())).unwrap();
+        let nanos = |text: String| text.split(' ').next()?.parse::<u64>().ok();
+        Duration::from_nanos(
+            threads
+                .filter_map(|thread| nanos(fs::read_to_string(thread.ok()?.path().join("schedstat")).ok()?))
+                .sum(),
+        )
+    }
+
+    /// Blocks in use under a part of the data folder.
+    pub fn disk_bytes(&self, part: &str) -> f64 {
+        fn usage(path: &Path) -> u64 {
+            let within = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| usage(&entry.path()));
+            within.sum::<u64>() + path.metadata().map_or(0, |metadata| metadata.blocks() * 512)
+        }
+        usage(&self.dir.path().join("data").join(part)) as f64
+    }
+}
+
+fn spawn(dir: &Path) -> Process {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_hookspool"));
+    Process(
+        command.args(["run", "--config"]).arg(dir.join("config.toml")).stdin(Stdio::null()).spawn().unwrap(),
+    )
+}

@@ -1,0 +1,97 @@
+//! Collects samples, and prints medians and ratios.
+
+use indexmap::IndexMap;
+
+/// A figure, the figure that it is divided by, and the bound on the result.
+const TARGETS: [(&str, &str, Bound); 21] = [
+    ("http singles /s", "direct /s", AtLeast(0.35)),
+    ("lines singles /s", "syslog-ng singles /s", AtLeast(1.3)),
+    ("batches /s", "append and fdatasync /s", AtLeast(0.5)),
+    ("batches /s", "syslog-ng batches /s", AtLeast(4.0)),
+    ("batches with ids /s", "syslog-ng batches /s", AtLeast(1.0)),
+    ("acknowledgement µs", "fdatasync µs", AtMost(2.0)),
+    ("fan-out /s", "http singles /s", AtLeast(1.0)),
+    ("fan-out journal per event byte", "", AtMost(2.0)),
+    ("lines beside a hanging endpoint /s", "lines singles /s", AtLeast(0.9)),
+    ("lines among 10,000 endpoints /s", "lines singles /s", AtLeast(0.9)),
+    ("backlog 1M peak MB", "", AtMost(64.0)),
+    ("backlog 10M peak MB", "", AtMost(64.0)),
+    ("backlog 1M disk per event byte", "", AtMost(1.3)),
+    ("backlog 10M disk per event byte", "", AtMost(1.3)),
+    ("backlog 10M restart ms", "", AtMost(1000.0)),
+    ("backlog 10M restart after SIGKILL ms", "", AtMost(1000.0)),
+    ("backlog 1M drained disk MiB", "", AtMost(384.0)),
+    ("backlog 10M drained disk MiB", "", AtMost(384.0)),
+    ("idle 1 MB", "", AtMost(15.0)),
+    ("idle 10000 MB", "", AtMost(150.0)),
+    ("idle 10000 % of a core", "", AtMost(1.0)),
+];
+
+use Bound::{AtLeast, AtMost};
+
+enum Bound {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+pub struct Report {
+    words: Vec<String>,
+    samples: IndexMap<String, Vec<f64>>,
+}
+
+pub fn quantile(samples: &mut [f64], share: f64) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[((samples.len() as f64 * share) as usize).min(samples.len() - 1)]
+}
+
+impl Report {
+    pub fn new(words: Vec<String>) -> Self {
+        Self { words, samples: IndexMap::new() }
+    }
+
+    pub fn wants(&self, name: &str) -> bool {
+        self.words.is_empty() || self.words.iter().any(|word| name.starts_with(word))
+    }
+
+    pub async fn measure(&mut self, name: &str, work: impl Future<Output = f64>) {
+        if self.wants(name) {
+            self.add(name, work.await);
+        }
+    }
+
+    pub fn add(&mut self, name: &str, value: f64) {
+        eprintln!("  {name}: {}", rounded(value));
+        self.samples.entry(name.into()).or_default().push(value);
+    }
+
+    pub fn median(&mut self, name: &str) -> Option<f64> {
+        self.samples.get_mut(name).map(|samples| quantile(samples, 0.5))
+    }
+
+    pub fn print(mut self) {
+        println!("\n{:42}{:>10}{:>10}{:>10}", "figure", "median", "least", "most");
+        for (name, samples) in &mut self.samples {
+            let [median, least, most] = [0.5, 0.0, 1.0].map(|share| rounded(quantile(samples, share)));
+            println!("{name:42}{median:>10}{least:>10}{most:>10}");
+        }
+        println!();
+        let mut median = |name: &str| {
+            if name.is_empty() { Some(1.0) } else { self.median(name) }
+        };
+        for (name, base, bound) in TARGETS {
+            let Some(ratio) = median(name).zip(median(base)).map(|(figure, base)| figure / base) else {
+                continue;
+            };
+            let (target, holds) = match bound {
+                AtLeast(least) => (format!("at least {least}"), ratio >= least),
+                AtMost(most) => (format!("at most {most}"), ratio <= most),
+            };
+            let what = if base.is_empty() { name.into() } else { format!("{name} ÷ {base}") };
+            println!("{what:62}{:>8}  {target:14}{}", rounded(ratio), if holds { "holds" } else { "MISSED" });
+        }
+    }
+}
+
+fn rounded(value: f64) -> String {
+    format!("{value:.*}", if value < 10.0 { 2 } else { usize::from(value < 100.0) })
+}
