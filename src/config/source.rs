@@ -56,10 +56,10 @@ impl Source {
         DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             let line = self.text.lines().nth(line_at(self.text.as_bytes(), offset) - 1).unwrap_or_default();
-            let hint = if line.contains(['“', '”', '‘', '’']) {
-                "; the line has curly quotes, so use straight ones"
-            } else {
-                ""
+            let hint = match line.chars().find(|c| ['“', '”', '‘', '’', '\u{a0}'].contains(c)) {
+                Some('\u{a0}') => "; the line has a no-break space, so use a plain one",
+                Some(_) => "; the line has curly quotes, so use straight ones",
+                None => "",
             };
             self.error_at(offset, format!("invalid TOML: {}{hint}", error.message()))
         })

@@ -73,6 +73,7 @@ fn errors_give_the_line_and_the_cause_and_no_secret() {
         (crm("").replace("==", "!"), "not base64"),
         (crm("").replace("secret =", "#"), ":1: endpoint `crm` needs `secret`"),
         (crm("").replace("'crm'", "“crm”"), "curly quotes"),
+        (crm("").replace("name ", "name\u{a0}"), "no-break space"),
         ("[defaults]\nurl = 'x'".into(), ":2: unknown key `url` in `defaults`"),
         ("[defaults]\nconcurrency = 0".into(), ":2: `defaults.concurrency`"),
         ("[listen]\nhttp = '127.0.0.1:1'".into(), "needs `token`"),
