@@ -125,10 +125,9 @@ fn endure(cuts: u64, random: &mut SmallRng, start: impl Fn(&Site) -> Daemon) -> 
                 }
                 std::thread::sleep(Duration::from_millis(random.random_range(1..1500)));
             }
-            // Killed first, the daemon stops at any instruction. Left alive, it is caught inside a sync.
-            if random.random() {
-                daemon.signal(rustix::process::Signal::KILL);
-            }
+            // The daemon must die first. ext4 reports success for a sync that its shutdown cuts short,
+            // whereas a machine without power acknowledges nothing.
+            daemon.signal(rustix::process::Signal::KILL);
             disk.cut_power();
             is_over.store(true, Ordering::SeqCst);
             rebuilds += u64::from(daemon.log().contains("rebuilding"));
