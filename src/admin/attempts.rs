@@ -28,11 +28,15 @@ pub enum Outcome {
     Purged,
 }
 
-const VERDICTS: [(Outcome, Verdict); 3] = [
-    (Outcome::Delivered, Verdict::Delivered),
-    (Outcome::Failed, Verdict::Failed),
-    (Outcome::Purged, Verdict::Purged),
-];
+impl From<Verdict> for Outcome {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Delivered => Self::Delivered,
+            Verdict::Failed => Self::Failed,
+            Verdict::Purged => Self::Purged,
+        }
+    }
+}
 
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -76,11 +80,7 @@ impl AttemptView {
             serial,
             time: attempt.at,
             endpoint,
-            outcome: match attempt.verdict {
-                Verdict::Delivered => Outcome::Delivered,
-                Verdict::Failed => Outcome::Failed,
-                Verdict::Purged => Outcome::Purged,
-            },
+            outcome: attempt.verdict.into(),
             delivery_id: attempt.delivery_id,
             kind: attempt.kind,
             events: attempt.events.count(),
@@ -128,11 +128,8 @@ pub struct AttemptQuery {
 }
 
 pub(super) fn verdicts(wanted: Option<Outcome>) -> Vec<Verdict> {
-    VERDICTS
-        .iter()
-        .filter(|(outcome, _)| wanted.is_none_or(|wanted| wanted == *outcome))
-        .map(|(_, verdict)| *verdict)
-        .collect()
+    let all = [Verdict::Delivered, Verdict::Failed, Verdict::Purged];
+    all.into_iter().filter(|verdict| wanted.is_none_or(|wanted| wanted == (*verdict).into())).collect()
 }
 
 /// Attempts, newest first.

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use serde::de::IgnoredAny;
 
 use super::{Exit, Failure};
-use crate::event::parse_one;
+use crate::event::{NOT_AN_OBJECT, invalid_json, parse_one};
 use crate::text::{line_at, sniff_encoding};
 use crate::units::show_size;
 
@@ -83,9 +83,7 @@ impl<'a> EventFile<'a> {
                 (_, Expecting::Comma) => return Err(self.bad(1, "expected `,` or `]` after an event")),
                 (Some(b'{'), _) => return self.event(),
                 _ => {
-                    return Err(
-                        self.bad(1, r#"expected a JSON object like {"type":"order.paid","payload":{}}"#)
-                    );
+                    return Err(self.bad(1, NOT_AN_OBJECT));
                 }
             };
             self.line += usize::from(rest[0] == b'\n');
@@ -105,9 +103,7 @@ impl<'a> EventFile<'a> {
             if !self.has_ended && (error.is_eof() || (error.line(), error.column()) == last_line) {
                 return Ok(self.lull());
             }
-            let described = error.to_string();
-            let cause = described.rsplit_once(" at line ").map_or(&*described, |(cause, _)| cause);
-            return Err(self.bad(1, &format!("the event that starts here is invalid JSON: {cause}")));
+            return Err(self.bad(1, &format!("the event that starts here is {}", invalid_json(&error))));
         }
         let bytes = &self.buffer[self.at..self.at + length];
         let text = str::from_utf8(bytes).map_err(|error| {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use compact_str::CompactString;
 
 pub use fields::{MAX_NESTING, check_type};
-pub use parse::{Drafts, parse_one};
+pub use parse::{Drafts, NOT_AN_OBJECT, invalid_json, parse_one};
 pub use refusal::{Code, Refusal};
 
 use crate::time::WallTime;

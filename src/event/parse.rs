@@ -5,7 +5,13 @@ use super::{Code, Draft, Refusal};
 use crate::text::line_at;
 use crate::units::show_size;
 
-const EXAMPLE: &str = r#"{"type":"order.paid","payload":{}}"#;
+pub const NOT_AN_OBJECT: &str = r#"expected a JSON object like {"type":"order.paid","payload":{}}"#;
+
+/// Without serde's position, which counts from the event rather than from the start of the text.
+pub fn invalid_json(error: &serde_json::Error) -> String {
+    let described = error.to_string();
+    format!("invalid JSON: {}", described.rsplit_once(" at line ").map_or(&*described, |(cause, _)| cause))
+}
 
 /// The events of one request, in order. Ends after the first refusal.
 pub struct Drafts<'a> {
@@ -56,14 +62,13 @@ impl<'a> Drafts<'a> {
 
     fn event(&mut self) -> Result<Draft<'a>, Refusal> {
         if self.peek() != Some(b'{') {
-            return Err(self.malformed(&format!("expected a JSON object like {EXAMPLE}"), 1));
+            return Err(self.malformed(NOT_AN_OBJECT, 1));
         }
         let mut stream = serde_json::Deserializer::from_str(&self.text[self.at..]).into_iter::<Fields>();
-        let fields = stream.next().expect("the text is not empty").map_err(|error| {
-            let described = error.to_string();
-            let cause = described.rsplit_once(" at line ").map_or(&*described, |(cause, _)| cause);
-            self.malformed(&format!("invalid JSON: {cause}"), error.line())
-        })?;
+        let fields = stream
+            .next()
+            .expect("the text is not empty")
+            .map_err(|error| self.malformed(&invalid_json(&error), error.line()))?;
         let size = stream.byte_offset();
         self.at += size;
         if size > self.max_event_size {
