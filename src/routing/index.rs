@@ -1,6 +1,7 @@
 //! Finds the subscriptions that may match an event, by its type and by one filter of each.
 
-use std::collections::{BTreeSet, HashMap};
+use compact_str::CompactString;
+use foldhash::HashMap;
 
 use super::interest::{Subscription, matches_pattern};
 use super::subject::Subject;
@@ -23,8 +24,9 @@ pub struct Index {
 
 #[derive(Default)]
 struct Anchors {
-    lengths: BTreeSet<usize>,
-    patterns: HashMap<String, Vec<Pattern>>,
+    /// Of the anchors, in ascending order.
+    lengths: Vec<usize>,
+    patterns: HashMap<CompactString, Vec<Pattern>>,
 }
 
 #[derive(Default)]
@@ -42,7 +44,9 @@ impl Index {
             None => (&mut self.by_head, text.split('*').next()),
         };
         let anchor = anchor.unwrap_or_default();
-        anchors.lengths.insert(anchor.len());
+        if let Err(at) = anchors.lengths.binary_search(&anchor.len()) {
+            anchors.lengths.insert(at, anchor.len());
+        }
         let patterns = anchors.patterns.entry(anchor.into()).or_default();
         let at = patterns.iter().position(|pattern| pattern.text == *text).unwrap_or_else(|| {
             patterns.reserve_exact(1);
@@ -60,8 +64,8 @@ impl Index {
 
     pub fn candidates(&self, subject: &Subject, visit: &mut impl FnMut(Entry)) {
         let kind = subject.kind();
-        let heads = self.by_head.find(kind.len(), |length| kind.get(..length));
-        let tails = self.by_tail.find(kind.len(), |length| kind.get(kind.len() - length..));
+        let heads = self.by_head.find(|length| kind.get(..length));
+        let tails = self.by_tail.find(|length| kind.get(kind.len().checked_sub(length)?..));
         let is_own = kind.starts_with(OWN_PREFIX);
         for pattern in heads.chain(tails) {
             if (is_own && !pattern.text.starts_with(OWN_PREFIX)) || !matches_pattern(&pattern.text, kind) {
@@ -75,11 +79,12 @@ impl Index {
 }
 
 impl Anchors {
-    fn find<'a>(
-        &'a self,
-        longest: usize,
-        anchor: impl Fn(usize) -> Option<&'a str>,
-    ) -> impl Iterator<Item = &'a Pattern> {
-        self.lengths.range(..=longest).filter_map(move |length| self.patterns.get(anchor(*length)?)).flatten()
+    /// `anchor` gives `None` for a length that the type does not have.
+    fn find<'a>(&'a self, anchor: impl Fn(usize) -> Option<&'a str>) -> impl Iterator<Item = &'a Pattern> {
+        self.lengths
+            .iter()
+            .map_while(move |length| anchor(*length))
+            .filter_map(|anchor| self.patterns.get(anchor))
+            .flatten()
     }
 }

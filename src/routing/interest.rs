@@ -31,6 +31,9 @@ pub enum Tenant {
 /// `*` matches any run of characters.
 pub fn matches_pattern(pattern: &str, kind: &str) -> bool {
     let Some((head, rest)) = pattern.split_once('*') else { return pattern == kind };
+    if rest.is_empty() {
+        return kind.starts_with(head);
+    }
     let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
     let between = kind.strip_prefix(head).and_then(|kind| kind.strip_suffix(tail));
     between.is_some_and(|between| {

@@ -4,8 +4,10 @@ mod index;
 mod interest;
 mod subject;
 
-use std::collections::HashMap;
 use std::sync::Arc;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use index::Index;
 pub use interest::{Interest, Subscription, Tenant};
@@ -45,11 +47,11 @@ impl Router {
         Self { endpoints, ..router }
     }
 
-    pub fn recipients(&self, event: &Draft) -> Vec<EndpointName> {
+    pub fn recipients(&self, event: &Draft) -> SmallVec<[EndpointName; 4]> {
         let subject = Subject::new(event, &self.named_filters);
         let of_tenant =
             event.tenant.as_ref().map_or(Some(&self.without_tenant), |tenant| self.by_tenant.get(&**tenant));
-        let mut found = Vec::new();
+        let mut found = SmallVec::<[usize; 4]>::new();
         for index in of_tenant.into_iter().chain([&self.any_tenant]) {
             index.candidates(&subject, &mut |index::Entry { endpoint, entry }| {
                 let interest = &self.endpoints[endpoint].1;

@@ -106,9 +106,10 @@ proptest! {
             (name, Arc::new(Interest { events, ..wants("") }))
         });
         let router = Router::new(interests.collect(), &Catalogue::default());
-        let expected = named().filter(|(_, all)| all.iter().any(|one| matches_by_trial(one.as_bytes(), kind.as_bytes())));
+        let fits = |pattern: &String| matches_by_trial(pattern.as_bytes(), kind.as_bytes());
+        let expected = named().filter(|(_, patterns)| patterns.iter().any(fits));
         prop_assert_eq!(
-            router.recipients(&Draft { kind: kind.as_str().into(), ..Draft::default() }),
+            router.recipients(&Draft { kind: kind.as_str().into(), ..Draft::default() }).into_vec(),
             expected.map(|(name, _)| name).collect::<Vec<EndpointName>>()
         );
     }
