@@ -1,11 +1,13 @@
 //! Two kinds of time: the wall clock, which is shown, and the daemon's clock, which decides.
 
 use std::fmt;
-use std::ops::{Add, Sub};
+use std::ops::{Add, Range, Sub};
 use std::str::FromStr;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use bincode::{Decode, Encode};
+use compact_str::CompactString;
+use jiff::tz::Offset;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::units::show_duration;
@@ -109,7 +111,7 @@ pub struct WallTime(i64);
 impl WallTime {
     /// As seconds this is the year 5138, as milliseconds 1973: larger numbers are milliseconds.
     const LEAST_MILLIS: f64 = 1e11;
-    const YEARS_0_TO_9999: std::ops::Range<i64> = -62_167_219_200_000..253_402_207_200_000;
+    const YEARS_0_TO_9999: Range<i64> = -62_167_219_200_000..253_402_207_200_000;
 
     pub fn now() -> Self {
         let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -130,6 +132,26 @@ impl WallTime {
 
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
+    }
+
+    /// Written digit by digit, since nearly every envelope has one.
+    pub fn text(self) -> CompactString {
+        let millis = self.0.clamp(Self::YEARS_0_TO_9999.start, Self::YEARS_0_TO_9999.end - 1);
+        let time = Offset::UTC.to_datetime(jiff::Timestamp::from_millisecond(millis).unwrap_or_default());
+        let mut text = *b"0000-00-00T00:00:00.000Z";
+        let mut put = |places: Range<usize>, mut number: i16| {
+            for digit in text[places].iter_mut().rev() {
+                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+            }
+        };
+        put(0..4, time.year());
+        put(5..7, time.month().into());
+        put(8..10, time.day().into());
+        put(11..13, time.hour().into());
+        put(14..16, time.minute().into());
+        put(17..19, time.second().into());
+        put(20..23, time.millisecond());
+        CompactString::from_utf8(text).unwrap_or_default()
     }
 
     /// As [`Self::relative`], for something that has yet to happen however late it is.
@@ -188,7 +210,7 @@ impl FromStr for WallTime {
 
 impl fmt::Display for WallTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:.3}", jiff::Timestamp::from_millisecond(self.0).unwrap_or_default())
+        f.write_str(&self.text())
     }
 }
 
@@ -223,6 +245,14 @@ mod tests {
         ] {
             let time: WallTime = text.parse().unwrap();
             assert_eq!(time.to_string(), "2026-01-31T09:30:00.000Z", "{text}");
+        }
+    }
+
+    #[test]
+    fn a_time_is_written_as_jiff_writes_it() {
+        for millis in WallTime::YEARS_0_TO_9999.step_by(123_456_789_013).chain([-1, 0, 1]) {
+            let expected = format!("{:.3}", jiff::Timestamp::from_millisecond(millis).unwrap());
+            assert_eq!(WallTime(millis).text(), expected);
         }
     }
 

@@ -1,13 +1,16 @@
-//! Any valid JSON is refused with a reason, or rewritten to valid JSON that is a fixed point.
+//! The scanner accepts exactly what serde_json does. Any valid JSON is then refused with a reason, or
+//! rewritten to valid JSON that is a fixed point.
 
 #![no_main]
 
-use hookspool::event::MAX_NESTING;
-use hookspool::json::{self, Style};
+use hookspool::json::{self, MAX_NESTING, Style};
 use serde_json::value::RawValue;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    let Ok(value) = serde_json::from_str::<&RawValue>(text) else { return };
+    let text = text.trim_matches([' ', '\t', '\r', '\n']);
+    let parsed = serde_json::from_str::<&RawValue>(text);
+    assert_eq!(json::scan::value_end(text.as_bytes(), 0, text.len()) == Some(text.len()), parsed.is_ok());
+    let Ok(value) = parsed else { return };
     if json::nests_deeper_than(value.get(), MAX_NESTING) {
         return;
     }

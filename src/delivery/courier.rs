@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use compact_str::{CompactString, format_compact};
+use compact_str::CompactString;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
@@ -11,9 +11,9 @@ use sha2::{Digest, Sha256};
 use super::answer;
 use super::machine::{Failure, Parcel, Request};
 use crate::config::Endpoint;
-use crate::event::{Event, MAX_NESTING};
+use crate::event::{Event, Id};
 use crate::format::{self, Message};
-use crate::json::{self, ObjectWriter};
+use crate::json::{self, MAX_NESTING, ObjectWriter};
 use crate::spool::Spool;
 use crate::store::{Attempt, Item, Runs, Verdict};
 use crate::text::{self, clipped};
@@ -95,7 +95,7 @@ impl Courier {
             Vec::with_capacity(items.iter().map(|item| item.prepared.body.len() + 1).sum::<usize>() + 1);
         for Item { seq, prepared, .. } in items {
             digest.update(seq.to_le_bytes());
-            digest.update(&prepared.id);
+            digest.update(prepared.id.as_bytes());
             body.push(if body.is_empty() { b'[' } else { b',' });
             body.extend_from_slice(&prepared.body);
         }
@@ -103,7 +103,7 @@ impl Courier {
         let first = &items[0].prepared;
         let is_mixed = items.iter().any(|item| item.prepared.kind != first.kind);
         Parcel {
-            id: format_compact!("batch_{}", hex::encode(&digest.finalize()[..16])),
+            id: Id::from_iter(["batch_", &hex::encode(&digest.finalize()[..16])]),
             kind: if is_mixed { CompactString::const_new("batch") } else { first.kind.clone() },
             tenant: None,
             accepted_at: first.accepted_at,
@@ -137,7 +137,7 @@ impl Courier {
             verdict: if reply.is_ok() { Verdict::Delivered } else { Verdict::Failed },
             at,
             events,
-            delivery_id: id.into(),
+            delivery_id: id.into_string(),
             kind: kind.into(),
             number,
             micros: started.elapsed().as_micros() as u64,
@@ -178,8 +178,8 @@ impl Courier {
             response.headers.get("x-bot-name").map(|name| String::from_utf8_lossy(name.as_bytes()));
         let mut payload = ObjectWriter::with_capacity(body.len() + 128);
         payload
-            .value("endpoint", &*self.endpoint.name)
-            .value("event_id", event_id)
+            .text("endpoint", &self.endpoint.name)
+            .text("event_id", event_id)
             .value("bot_name", bot_name)
             .raw("reply", reply.get());
         self.spool

@@ -1,17 +1,10 @@
 //! An event's fields: collected in one pass over the JSON, then checked.
 
 use std::borrow::Cow;
-use std::fmt;
-
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
 
 use super::{Code, Draft, Refusal};
 use crate::text::{quoted, suggestion};
 use crate::{json, units};
-
-/// Below what the stock JSON parsers of PHP and Python accept, with room for an envelope.
-pub const MAX_NESTING: usize = 256;
 
 const NAMES: [&str; 7] = ["type", "payload", "id", "timestamp", "tenant", "context", "ttl"];
 
@@ -23,7 +16,7 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    fn add(&mut self, quoted_key: &str, value: &'a str) {
+    pub fn add(&mut self, quoted_key: &str, value: &'a str) {
         let key = json::string(quoted_key).unwrap_or(quoted_key.into());
         let repeated =
             NAMES.iter().position(|name| *name == key).map(|at| self.values[at].replace(value).is_some());
@@ -49,8 +42,7 @@ impl<'a> Fields<'a> {
         let missing = |name| Code::InvalidField.because(format!("`{name}` is missing"));
         Ok(Draft {
             kind: optional("type", kind, kind_of)?.ok_or_else(|| missing("type"))?,
-            payload: shallow(payload.ok_or_else(|| missing("payload"))?)
-                .map_err(|why| invalid("payload", &why))?,
+            payload: payload.ok_or_else(|| missing("payload"))?,
             id: optional("id", id, id_of)?,
             timestamp: optional("timestamp", timestamp, |json| scalar(json)?.parse().map_err(Cow::from))?,
             tenant: optional("tenant", tenant, tenant_of)?,
@@ -63,16 +55,14 @@ impl<'a> Fields<'a> {
 type Checked<T> = Result<T, Cow<'static, str>>;
 
 /// `null` means absent, since many serialisers write it for a field that is not set.
+#[inline(always)]
 fn optional<'a, T>(
     name: &str,
     json: Option<&'a str>,
     check: fn(&'a str) -> Checked<T>,
 ) -> Result<Option<T>, Refusal> {
-    json.filter(|json| *json != "null").map(check).transpose().map_err(|why| invalid(name, &why))
-}
-
-fn invalid(name: &str, why: &str) -> Refusal {
-    Code::InvalidField.because(format!("`{name}` is not valid: {why}"))
+    let checked = json.filter(|json| *json != "null").map(check).transpose();
+    checked.map_err(|why| Code::InvalidField.because(format!("`{name}` is not valid: {why}")))
 }
 
 pub fn check_type(kind: &str) -> Result<(), &'static str> {
@@ -100,7 +90,7 @@ fn tenant_of(json: &str) -> Checked<Cow<'_, str>> {
 }
 
 fn context_of(json: &str) -> Checked<&str> {
-    if json.starts_with('{') { shallow(json) } else { Err("it must be an object".into()) }
+    if json.starts_with('{') { Ok(json) } else { Err("it must be an object".into()) }
 }
 
 fn ttl_of(json: &str) -> Checked<std::time::Duration> {
@@ -116,32 +106,4 @@ fn label(json: &str) -> Checked<Cow<'_, str>> {
 
 fn scalar(json: &str) -> Checked<Cow<'_, str>> {
     Ok(json::scalar_text(json).ok_or("it must be a string or a number")?)
-}
-
-fn shallow(json: &str) -> Checked<&str> {
-    if json::nests_deeper_than(json, MAX_NESTING) {
-        return Err(format!("it is nested more than {MAX_NESTING} levels deep").into());
-    }
-    Ok(json)
-}
-
-impl<'de> Deserialize<'de> for Fields<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Fields::default())
-    }
-}
-
-impl<'de> Visitor<'de> for Fields<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an event")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some((key, value)) = map.next_entry::<&RawValue, &RawValue>()? {
-            self.add(key.get(), value.get());
-        }
-        Ok(self)
-    }
 }

@@ -7,9 +7,9 @@ mod refusal;
 use std::borrow::Cow;
 use std::time::Duration;
 
-use compact_str::CompactString;
+use smallstr::SmallString;
 
-pub use fields::{MAX_NESTING, check_type};
+pub use fields::check_type;
 pub use parse::{Drafts, NOT_AN_OBJECT, invalid_json, parse_one};
 pub use refusal::{Code, Refusal};
 
@@ -17,6 +17,9 @@ use crate::time::WallTime;
 
 /// An event's place in the order of acceptance. It starts at 1 and is never used twice.
 pub type Seq = u64;
+
+/// An event's id, or a batch's. One as long as a UUID needs no allocation.
+pub type Id = SmallString<[u8; 40]>;
 
 /// The daemon's reports on itself have types that start with this.
 pub const OWN_PREFIX: &str = "hookspool.";
@@ -37,7 +40,7 @@ pub struct Draft<'a> {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event<'a> {
     pub seq: Seq,
-    pub id: CompactString,
+    pub id: Id,
     pub kind: &'a str,
     pub payload: &'a str,
     pub timestamp: WallTime,
@@ -66,6 +69,6 @@ impl<'a> Event<'a> {
     }
 }
 
-pub fn uuid_text(uuid: uuid::Uuid) -> CompactString {
-    CompactString::new(uuid.hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
+pub fn uuid_text(uuid: uuid::Uuid) -> Id {
+    Id::from_str(uuid.hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
 }

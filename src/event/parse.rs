@@ -1,7 +1,10 @@
 //! Splits a request into events: one object, an array of them, or one after another.
 
+use serde::de::IgnoredAny;
+
 use super::fields::Fields;
 use super::{Code, Draft, Refusal};
+use crate::json::{MAX_NESTING, scan};
 use crate::text::line_at;
 use crate::units::show_size;
 
@@ -64,12 +67,9 @@ impl<'a> Drafts<'a> {
         if self.peek() != Some(b'{') {
             return Err(self.malformed(NOT_AN_OBJECT, 1));
         }
-        let mut stream = serde_json::Deserializer::from_str(&self.text[self.at..]).into_iter::<Fields>();
-        let fields = stream
-            .next()
-            .expect("the text is not empty")
-            .map_err(|error| self.malformed(&invalid_json(&error), error.line()))?;
-        let size = stream.byte_offset();
+        let mut fields = Fields::default();
+        let scanned = scan::object(&self.text[self.at..], MAX_NESTING, |key, value| fields.add(key, value));
+        let size = scanned.map_or_else(|| self.size_at_any_depth(), Ok)?;
         self.at += size;
         if size > self.max_event_size {
             let limit = show_size(self.max_event_size as u64);
@@ -77,7 +77,18 @@ impl<'a> Drafts<'a> {
                 Code::TooLarge.because(format!("the event has {size} bytes; max_event_size is {limit}"))
             );
         }
+        if scanned.is_none() {
+            let why = format!("the event has a value that is nested more than {MAX_NESTING} levels deep");
+            return Err(Code::InvalidField.because(why));
+        }
         fields.check()
+    }
+
+    /// For an event that the scanner has refused. If it is not too deep, the error says what else is wrong.
+    fn size_at_any_depth(&self) -> Result<usize, Refusal> {
+        let mut values = serde_json::Deserializer::from_str(&self.text[self.at..]).into_iter::<IgnoredAny>();
+        values.next().transpose().map_err(|error| self.malformed(&invalid_json(&error), error.line()))?;
+        Ok(values.byte_offset())
     }
 
     /// `line` is counted from 1 at the current position.

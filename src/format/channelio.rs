@@ -26,7 +26,7 @@ impl Format for ChannelIo {
     fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {
         let (entity_type, action) = event.kind.rsplit_once('.').unwrap_or((event.kind, "push"));
         let mut body = object_for(event);
-        body.value("event", action).value("type", entity_type).raw("entity", event.payload);
+        body.text("event", action).text("type", entity_type).raw("entity", event.payload);
         if let Some(refers) = context.object("refers")? {
             body.raw("refers", refers);
         }

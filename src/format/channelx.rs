@@ -26,7 +26,7 @@ impl Format for ChannelX {
     fn envelope(&self, event: &Event, _: &Context) -> Result<ObjectWriter, String> {
         let is_event = |key: &str| json::string(key).is_some_and(|key| key == "event");
         let mut body = object_for(event);
-        body.value("event", event.kind);
+        body.text("event", event.kind);
         match json::members(event.payload) {
             None => _ = body.raw("payload", event.payload),
             Some(members) if members.iter().any(|(key, _)| is_event(key)) => {

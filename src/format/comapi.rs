@@ -24,17 +24,17 @@ impl Format for Comapi {
     fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {
         let revision = context.integer("revision")?.map_or_else(|| event.seq.to_string(), str::to_owned);
         let mut body = object_for(event);
-        body.value("eventId", &event.id)
+        body.text("eventId", &event.id)
             .raw("accountId", context.integer("accountId")?.unwrap_or("0"))
             .raw("apiSpaceId", context.string("apiSpaceId")?.unwrap_or(r#""""#))
-            .value("name", event.kind)
+            .text("name", event.kind)
             .raw("payload", event.payload)
             .raw("revision", &revision);
         match context.string("etag")? {
             Some(given) => body.raw("etag", given),
-            None => body.value("etag", etag(event, &revision)),
+            None => body.text("etag", &etag(event, &revision)),
         };
-        body.value("timestamp", event.timestamp);
+        body.text("timestamp", &event.timestamp.text());
         Ok(body)
     }
 

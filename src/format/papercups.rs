@@ -23,13 +23,13 @@ impl Format for Papercups {
 
     fn envelope(&self, event: &Event, _: &Context) -> Result<ObjectWriter, String> {
         let mut body = object_for(event);
-        body.value("event", event.kind).raw("payload", event.payload);
+        body.text("event", event.kind).raw("payload", event.payload);
         Ok(body)
     }
 
     fn handshake(&self, event: &Event, _: &Context, challenge: &str) -> Result<ObjectWriter, String> {
         let mut body = object_for(event);
-        body.value("event", "webhook:verify").value("payload", challenge);
+        body.text("event", "webhook:verify").text("payload", challenge);
         Ok(body)
     }
 

@@ -28,9 +28,9 @@ impl Format for SolidScale {
 
     fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {
         let mut body = object_for(event);
-        body.value("event", event.kind)
-            .value("eventId", format_args!("evt_{}", event.id.strip_prefix("evt_").unwrap_or(&event.id)))
-            .value("timestamp", event.timestamp)
+        body.text("event", event.kind)
+            .text("eventId", &format!("evt_{}", event.id.strip_prefix("evt_").unwrap_or(&event.id)))
+            .text("timestamp", &event.timestamp.text())
             .raw("chatbotId", context.identifier("chatbotId")?.unwrap_or("0"))
             .raw("chatbotName", context.string("chatbotName")?.unwrap_or("null"))
             .raw("userId", context.identifier("userId")?.unwrap_or("0"))
@@ -40,7 +40,7 @@ impl Format for SolidScale {
 
     fn handshake(&self, event: &Event, context: &Context, challenge: &str) -> Result<ObjectWriter, String> {
         let mut body = self.envelope(event, context)?;
-        body.value("challenge", challenge);
+        body.text("challenge", challenge);
         Ok(body)
     }
 

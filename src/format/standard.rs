@@ -22,7 +22,7 @@ impl Format for Standard {
 
     fn envelope(&self, event: &Event, _: &Context) -> Result<ObjectWriter, String> {
         let mut body = object_for(event);
-        body.value("id", &event.id).value("type", event.kind).value("timestamp", event.timestamp);
+        body.text("id", &event.id).text("type", event.kind).text("timestamp", &event.timestamp.text());
         body.raw("data", event.payload);
         Ok(body)
     }

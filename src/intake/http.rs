@@ -11,9 +11,9 @@ use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::budget::{Room, SMALL};
-use super::{Intake, write_json};
+use super::{Intake, RECEIPT_SIZE};
 use crate::event::{Code, Drafts, Refusal};
-use crate::store::Submission;
+use crate::store::{Receipt, Submission};
 use crate::text;
 use crate::units::{show_duration, show_size};
 
@@ -46,13 +46,7 @@ impl Intake {
             crate::blocking(move || intake.parse(body)).await?
         };
         let receipts = self.commit(submission).await?;
-        let mut json = Vec::with_capacity(receipts.len() * 80);
-        match &*receipts {
-            [only] if !is_bulk => write_json(only, &mut json),
-            all => write_json(&all, &mut json),
-        }
-        json.push(b'\n');
-        Ok(Bytes::from_owner(Answer { json, _room: room_to_read }))
+        Ok(Bytes::from_owner(Answer { json: to_json(&receipts, is_bulk), _room: room_to_read }))
     }
 
     async fn read(&self, incoming: &mut Incoming) -> Result<(Bytes, Room), Refusal> {
@@ -99,6 +93,18 @@ impl Intake {
         }
         Ok((submission, drafts.is_bulk()))
     }
+}
+
+fn to_json(receipts: &[Receipt], is_bulk: bool) -> Vec<u8> {
+    let mut json = Vec::with_capacity(receipts.len() * RECEIPT_SIZE + 2);
+    json.extend(is_bulk.then_some(b'['));
+    for (index, receipt) in receipts.iter().enumerate() {
+        json.extend((index > 0).then_some(b','));
+        receipt.write_json(&mut json);
+    }
+    json.extend(is_bulk.then_some(b']'));
+    json.push(b'\n');
+    json
 }
 
 /// Holds the request's room until the client has read the answer.

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::budget::Room;
-use super::{Intake, replies, write_json};
+use super::{Intake, RECEIPT_SIZE, replies};
 use crate::event::{Code, Refusal, parse_one};
 use crate::store::{Receipt, Submission};
 use crate::text::sniff_encoding;
@@ -63,13 +63,14 @@ impl Intake {
     }
 
     fn replies(&self, faults: &[Option<Refusal>], stored: Result<Vec<Receipt>, Refusal>) -> Vec<u8> {
-        let (mut receipts, mut out) = (stored.iter().flatten(), Vec::with_capacity(faults.len() * 80));
+        let (mut receipts, mut out) =
+            (stored.iter().flatten(), Vec::with_capacity(faults.len() * RECEIPT_SIZE));
         for fault in faults {
             if let Some(refusal) = fault.as_ref().or(stored.as_ref().err()) {
                 self.note_refusal(refusal);
                 out.extend(refusal.to_json());
-            } else {
-                write_json(&receipts.next(), &mut out);
+            } else if let Some(receipt) = receipts.next() {
+                receipt.write_json(&mut out);
             }
             out.push(b'\n');
         }

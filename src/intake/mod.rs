@@ -19,6 +19,9 @@ use crate::event::Refusal;
 use crate::spool::Spool;
 use crate::store::{Receipt, Submission};
 
+/// The bytes of a usual receipt.
+const RECEIPT_SIZE: usize = 80;
+
 pub struct Intake {
     spool: Arc<Spool>,
     limits: ArcSwap<IntakeLimits>,
@@ -73,8 +76,4 @@ impl Intake {
         self.counts.refused.fetch_add(1, Ordering::Relaxed);
         tracing::debug!(why = refusal.message, "refused a producer's request");
     }
-}
-
-fn write_json(value: &impl serde::Serialize, out: &mut Vec<u8>) {
-    serde_json::to_writer(out, value).expect("receipts always serialise into memory");
 }

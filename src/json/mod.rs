@@ -3,9 +3,10 @@
 mod object;
 mod peek;
 mod pretty;
+pub mod scan;
 mod style;
 
 pub use object::ObjectWriter;
-pub use peek::{elements, member, members, nests_deeper_than, path, scalar_text, string};
+pub use peek::{MAX_NESTING, elements, member, members, nests_deeper_than, path, scalar_text, string};
 pub use pretty::{indented, on_one_line};
 pub use style::Style;

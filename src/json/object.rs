@@ -2,6 +2,9 @@
 
 use serde::Serialize;
 
+use super::scan;
+
+/// The names given to it must need no escaping.
 pub struct ObjectWriter {
     bytes: Vec<u8>,
 }
@@ -13,17 +16,30 @@ impl ObjectWriter {
         Self { bytes }
     }
 
-    /// Adds a value that is JSON text already. `name` must need no escaping.
+    /// Adds a value that is JSON text already.
+    #[inline]
     pub fn raw(&mut self, name: &str, json: &str) -> &mut Self {
         self.key(name);
         self.bytes.extend_from_slice(json.as_bytes());
         self
     }
 
-    /// Adds a string, a number or a time. `name` must need no escaping.
+    /// Adds a string.
+    #[inline]
+    pub fn text(&mut self, name: &str, text: &str) -> &mut Self {
+        if scan::plain_end(text.as_bytes(), 0) < text.len() {
+            return self.value(name, text);
+        }
+        self.key(name);
+        self.bytes.push(b'"');
+        self.bytes.extend_from_slice(text.as_bytes());
+        self.bytes.push(b'"');
+        self
+    }
+
     pub fn value(&mut self, name: &str, value: impl Serialize) -> &mut Self {
         self.key(name);
-        serde_json::to_writer(&mut self.bytes, &value).expect("scalars always serialise into memory");
+        serde_json::to_writer(&mut self.bytes, &value).expect("JSON values always serialise into memory");
         self
     }
 
@@ -46,6 +62,7 @@ impl ObjectWriter {
         self.bytes
     }
 
+    #[inline(always)]
     fn key(&mut self, name: &str) {
         if self.bytes.len() > 1 {
             self.bytes.push(b',');

@@ -6,7 +6,7 @@ use std::time::Duration;
 use compact_str::CompactString;
 
 use super::journal;
-use crate::event::{Draft, OWN_PREFIX};
+use crate::event::{Draft, Id, OWN_PREFIX};
 use crate::name::EndpointName;
 
 /// Stored whole or not at all.
@@ -23,7 +23,7 @@ pub struct Submission {
 pub(super) struct Entry {
     pub bytes: Range<usize>,
     pub audience: usize,
-    pub id: Option<CompactString>,
+    pub id: Option<Id>,
     /// Kept only beside an id.
     pub tenant: Option<CompactString>,
     pub ttl: Option<Duration>,
@@ -31,12 +31,26 @@ pub(super) struct Entry {
 }
 
 /// The acknowledgement of one event.
-#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, utoipa::ToSchema)]
 pub struct Receipt {
     #[schema(value_type = String)]
-    pub id: CompactString,
+    pub id: Id,
     pub duplicate: bool,
     pub endpoints: usize,
+}
+
+impl Receipt {
+    /// By hand, since a bulk request has thousands. An id needs no escaping.
+    pub fn write_json(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(br#"{"id":""#);
+        out.extend_from_slice(self.id.as_bytes());
+        out.extend_from_slice(match self.duplicate {
+            true => br#"","duplicate":true,"endpoints":"#,
+            false => br#"","duplicate":false,"endpoints":"#,
+        });
+        out.extend_from_slice(itoa::Buffer::new().format(self.endpoints).as_bytes());
+        out.push(b'}');
+    }
 }
 
 impl Submission {
@@ -57,7 +71,7 @@ impl Submission {
         self.entries.push(Entry {
             bytes: start..self.bytes.len(),
             audience: self.audiences.len() - 1,
-            id: draft.id.as_deref().map(CompactString::new),
+            id: draft.id.as_deref().map(Id::from_str),
             tenant: draft.id.as_ref().and(draft.tenant.as_deref()).map(CompactString::new),
             ttl: draft.ttl,
             own: draft.kind.starts_with(OWN_PREFIX),

@@ -29,14 +29,14 @@ pub use replies::Failure;
 use replies::{Flight, Obituary};
 
 use crate::config::Policy;
-use crate::event::Event;
+use crate::event::{Event, Id};
 use crate::store::{Fingerprint, Item, Outcome, Standing};
 use crate::time::{Moment, WallTime};
 
 /// An event in its envelope.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Parcel {
-    pub id: CompactString,
+    pub id: Id,
     pub kind: CompactString,
     pub tenant: Option<CompactString>,
     pub accepted_at: WallTime,

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use bincode::{BorrowDecode, Decode, Encode};
-use compact_str::CompactString;
 
-use crate::event::{Draft, Event, Seq, uuid_text};
+use crate::event::{Draft, Event, Id, Seq, uuid_text};
 use crate::name::EndpointName;
 use crate::store::codec;
 use crate::time::{Reading, WallTime};
@@ -56,7 +55,7 @@ impl<'a> Record<'a> {
         let generated_id = stamp.generated_id.map(|bytes| uuid_text(uuid::Uuid::from_bytes(bytes)));
         let event = Event {
             seq,
-            id: generated_id.or(content.id.map(CompactString::new))?,
+            id: generated_id.or(content.id.map(Id::from_str))?,
             kind: content.kind,
             payload: content.payload,
             timestamp: content.timestamp.unwrap_or(stamp.accepted.wall),
