@@ -1,5 +1,6 @@
-//! One event's story, and the catalogue of types.
+//! One event's story.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::io;
 
@@ -12,7 +13,6 @@ use utoipa::{IntoParams, ToSchema};
 use super::attempts::{AttemptView, Outcome, verdicts};
 use super::{Answer, Named, Params, Running, at_store};
 use crate::event::{Code, Event, Refusal, Seq};
-use crate::format::{self, EventType};
 use crate::store::{Place, Receipt, Runs, Search, Store};
 use crate::text::quoted;
 use crate::time::WallTime;
@@ -127,12 +127,9 @@ pub async fn show(
     Params(query): Params<EventQuery>,
 ) -> Answer<EventView> {
     let mut view = at_store(&daemon, move |store| find(store, &id, query.tenant.as_deref())).await?;
-    for recipient in view
-        .story
-        .recipients
-        .iter_mut()
-        .filter(|recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying))
-    {
+    let waits =
+        |recipient: &&mut Recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying);
+    for recipient in view.story.recipients.iter_mut().filter(waits) {
         let state = daemon.fleet.vitals(&recipient.endpoint).state;
         recipient.reason =
             (state != crate::delivery::State::Active).then(|| format!("the endpoint is {state}"));
@@ -152,7 +149,10 @@ fn find(store: &Store, id: &str, tenant: Option<&str>) -> Result<EventView, Refu
     let (seq, event, accepted_at, names) = chosen.ok_or_else(|| {
         let why = match known.is_empty() || !other_tenants.is_empty() {
             true => "it was never accepted, or has left the history",
-            false => "it was accepted and settled, and has left the history; `hookspool log --event` may still have its attempts",
+            false => {
+                "it was accepted and settled, and has left the history; \
+                      `hookspool log --event` may still have its attempts"
+            }
         };
         Code::NotFound.because(format!("no event {} is kept: {why}", quoted(id)))
     })?;
@@ -172,7 +172,7 @@ fn recipients(store: &Store, seq: Seq, id: &str, names: Vec<String>) -> io::Resu
         limit: MOST_ATTEMPTS,
         ..Search::default()
     };
-    let mut attempts = std::collections::HashMap::<_, Vec<_>>::new();
+    let mut attempts = HashMap::<_, Vec<_>>::new();
     for found in store.attempts(&search)?.into_iter().rev() {
         let view =
             AttemptView::new(Some(found.serial), found.endpoint.clone(), found.attempt, vec![id.into()]);
@@ -191,29 +191,4 @@ fn recipients(store: &Store, seq: Seq, id: &str, names: Vec<String>) -> io::Resu
         Recipient { endpoint, state, reason, next_attempt_at, attempts }
     };
     Ok(names.into_iter().zip(places).map(recipient).collect())
-}
-
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct CatalogueQuery {
-    format: Option<String>,
-}
-
-/// The configured event types, and the built-in ones of one format or of all.
-#[utoipa::path(
-    get, path = "/v1/event-types", params(CatalogueQuery),
-    responses((status = OK, description = "Done", body = Vec<EventType>)),
-)]
-pub async fn event_types(
-    State(daemon): Running,
-    Params(query): Params<CatalogueQuery>,
-) -> Answer<Vec<EventType>> {
-    let format = query
-        .format
-        .as_deref()
-        .map(format::named)
-        .transpose()
-        .map_err(|why| Code::InvalidField.because(why))?;
-    Ok(Json(daemon.config().catalogue.types(format).into_iter().cloned().collect()))
 }

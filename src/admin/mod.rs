@@ -4,6 +4,7 @@ pub mod attempts;
 mod comapi;
 pub mod dead;
 pub mod endpoints;
+mod event_types;
 pub mod events;
 mod extract;
 mod metrics;
@@ -62,7 +63,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .routes(routes!(status::status))
         .routes(routes!(status::reload))
         .routes(routes!(metrics::metrics))
-        .routes(routes!(events::event_types))
+        .routes(routes!(event_types::list))
         .routes(routes!(events::show))
         .routes(routes!(attempts::list))
         .routes(routes!(endpoints::list, registration::create))

@@ -4,6 +4,7 @@ mod daemon;
 mod endpoint;
 mod event_types;
 mod interest;
+mod listen;
 mod policy;
 mod registered;
 mod source;
@@ -15,9 +16,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use daemon::{IntakeLimits, Listen, Log, LogFormat, Sockets, Token};
+pub use daemon::{IntakeLimits, Log, LogFormat};
 use endpoint::Surroundings;
 pub use endpoint::{Endpoint, Origin};
+pub use listen::{Listen, Sockets, Token};
 pub use policy::{Batch, Policy, RateLimit};
 pub use registered::Registration;
 pub use source::{ConfigError, read_secret};
@@ -70,7 +72,7 @@ impl Config {
 
         let (configured_dir, storage) = daemon::storage(&top.section("storage")?)?;
         let mut config = Self {
-            listen: daemon::listen(&top.section("listen")?, &mut warnings)?,
+            listen: listen::read(&top.section("listen")?, &mut warnings)?,
             data_dir: configured_dir,
             storage,
             intake: daemon::intake(&top.section("limits")?)?,

@@ -5,18 +5,16 @@ use std::time::Instant;
 
 use compact_str::CompactString;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
-use super::answer;
 use super::machine::{Failure, Parcel, Request};
+use super::{answer, quick_reply};
 use crate::config::Endpoint;
 use crate::event::{Event, Id};
 use crate::format::{self, Message};
-use crate::json::{self, MAX_NESTING, ObjectWriter};
 use crate::spool::Spool;
 use crate::store::{Attempt, Item, Runs, Verdict};
-use crate::text::{self, clipped};
+use crate::text::clipped;
 use crate::time::WallTime;
 use crate::transport::{Client, Patience, Response};
 
@@ -48,19 +46,16 @@ impl Courier {
         let may_reply = self.endpoint.wire.format.conventions().quick_replies && !items[0].wait.own;
         let parcel = if is_batch { self.batch(&items) } else { items.swap_remove(0).prepared };
         drop(items);
-        let has_reply = |headers: &HeaderMap| {
-            may_reply
-                && headers
-                    .get("x-quick-reply")
-                    .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"))
-        };
+        let has_reply = |headers: &HeaderMap| may_reply && quick_reply::is_announced(headers);
         let (mut delivery, response) = self.ship(Shipment { parcel, events, attempt }, has_reply).await;
         if let Some(response) =
             response.filter(|response| delivery.reply.is_ok() && has_reply(&response.headers))
-            && let Err(why) =
-                Box::pin(self.queue_reply(&delivery.attempt.delivery_id, tenant.as_deref(), response)).await
         {
-            delivery.attempt.error = Some(clipped(&format!("the quick reply was dropped: {why}")));
+            let (name, id) = (&self.endpoint.name, &delivery.attempt.delivery_id);
+            let queued =
+                Box::pin(quick_reply::queue(&self.spool, name, id, tenant.as_deref(), response)).await;
+            delivery.attempt.error =
+                queued.err().map(|why| clipped(&format!("the quick reply was dropped: {why}")));
         }
         Delivery { accepted_at: Some(accepted_at), ..delivery }
     }
@@ -158,34 +153,6 @@ impl Courier {
             headers.extend(name.parse().ok().zip(value.parse().ok()))
         });
         headers
-    }
-
-    async fn queue_reply(
-        &self,
-        event_id: &str,
-        tenant: Option<&str>,
-        response: Response,
-    ) -> Result<(), String> {
-        if !response.body_is_whole {
-            return Err("it is larger than 64 KiB, or was cut short".into());
-        }
-        let body = text::decode(&response.body)?;
-        let reply: &RawValue = serde_json::from_str(&body).map_err(|_| "it is not JSON")?;
-        if json::nests_deeper_than(reply.get(), MAX_NESTING - 1) {
-            return Err("it is nested too deeply".into());
-        }
-        let bot_name =
-            response.headers.get("x-bot-name").map(|name| String::from_utf8_lossy(name.as_bytes()));
-        let mut payload = ObjectWriter::with_capacity(body.len() + 128);
-        payload
-            .text("endpoint", &self.endpoint.name)
-            .text("event_id", event_id)
-            .value("bot_name", bot_name)
-            .raw("reply", reply.get());
-        self.spool
-            .report("reply", &String::from_utf8_lossy(&payload.finish()), tenant)
-            .await
-            .map_err(|refusal| refusal.message)
     }
 }
 

@@ -8,6 +8,7 @@ mod driver;
 mod errand;
 mod fleet;
 mod machine;
+mod quick_reply;
 mod reporter;
 mod vitals;
 

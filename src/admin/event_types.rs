@@ -1,0 +1,32 @@
+//! The catalogue of event types.
+
+use axum::Json;
+use axum::extract::State;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{Answer, Params, Running};
+use crate::event::Code;
+use crate::format::{self, EventType};
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct CatalogueQuery {
+    format: Option<String>,
+}
+
+/// The configured event types, and the built-in ones of one format or of all.
+#[utoipa::path(
+    get, path = "/v1/event-types", operation_id = "event_types", params(CatalogueQuery),
+    responses((status = OK, description = "Done", body = Vec<EventType>)),
+)]
+pub async fn list(State(daemon): Running, Params(query): Params<CatalogueQuery>) -> Answer<Vec<EventType>> {
+    let format = query
+        .format
+        .as_deref()
+        .map(format::named)
+        .transpose()
+        .map_err(|why| Code::InvalidField.because(why))?;
+    Ok(Json(daemon.config().catalogue.types(format).into_iter().cloned().collect()))
+}
