@@ -65,9 +65,13 @@ async fn syslog_ng(events: usize, batch: usize, workers: usize) -> f64 {
         r#"@version: 3.38
 options {{ stats-freq(0); use-dns(no); dns-cache(no); }};
 log {{
-  source {{ unix-stream({socket:?} flags(no-parse) so-passcred(no) max-connections(2) log-iw-size(40000) log-fetch-limit(1000)); }};
+  source {{
+    unix-stream({socket:?} flags(no-parse) so-passcred(no) max-connections(2)
+                log-iw-size(40000) log-fetch-limit(1000));
+  }};
   destination {{
-    http(url("{url}") method("POST") headers("Content-Type: application/json") body("${{MESSAGE}}") workers({workers}) {}
+    http(url("{url}") method("POST") headers("Content-Type: application/json") body("${{MESSAGE}}")
+         workers({workers}) {}
          disk-buffer(reliable(yes) dir({folder:?}) disk-buf-size(2GiB) mem-buf-size(64MiB)));
   }};
   flags(flow-control);

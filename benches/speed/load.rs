@@ -11,6 +11,14 @@ use tokio::net::UnixStream;
 
 pub const EVENT_SIZE: usize = 600;
 pub const NUMBER_KEY: &[u8] = b"\"serial\":\"";
+
+/// Ends inside a note, which pads the event to its size.
+const PAYLOAD_START: &str = concat!(
+    r#"{"serial":"0000000000","status":"paid","total":1250,"currency":"EUR","test":false,"#,
+    r#""customer":{"ref":"c_4f9d2a71","region":"north","tier":2},"#,
+    r#""items":[{"sku":"A-1001","count":2,"price":375},{"sku":"B-2002","count":1,"price":500}],"#,
+    r#""tags":["web","returning"],"note":""#,
+);
 pub const NUMBER_DIGITS: usize = 10;
 
 /// Lines of exactly `EVENT_SIZE` bytes that differ in their number, and perhaps their id.
@@ -24,9 +32,7 @@ pub struct Events {
 impl Events {
     pub fn new(kind: &str, with_ids: bool) -> Self {
         let id = if with_ids { r#""id":"0000000000000000","# } else { "" };
-        let start = format!(
-            r#"{{{id}"type":"{kind}","payload":{{"serial":"0000000000","status":"paid","total":1250,"currency":"EUR","test":false,"customer":{{"ref":"c_4f9d2a71","region":"north","tier":2}},"items":[{{"sku":"A-1001","count":2,"price":375}},{{"sku":"B-2002","count":1,"price":500}}],"tags":["web","returning"],"note":""#
-        );
+        let start = format!(r#"{{{id}"type":"{kind}","payload":{PAYLOAD_START}"#);
         let note: String =
             "leave it at the door ".chars().cycle().take(EVENT_SIZE - start.len() - 4).collect();
         let line = format!("{start}{note}\"}}}}\n").into_bytes();

@@ -19,9 +19,8 @@ pub fn scratch() -> TempDir {
 }
 
 pub fn endpoint(name: &str, url: &str, more: &str) -> String {
-    format!(
-        "[[endpoint]]\nname = '{name}'\nurl = '{url}'\nsecret = 'whsec_dGhlIHNlY3JldCB0aGF0IHRoZSB0ZXN0cyBzaGFyZQ=='\n{more}\n"
-    )
+    const SECRET: &str = "whsec_dGhlIHNlY3JldCB0aGF0IHRoZSB0ZXN0cyBzaGFyZQ==";
+    format!("[[endpoint]]\nname = '{name}'\nurl = '{url}'\nsecret = '{SECRET}'\n{more}\n")
 }
 
 /// Killed when it is dropped.

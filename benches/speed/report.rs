@@ -2,6 +2,8 @@
 
 use indexmap::IndexMap;
 
+use self::Bound::{AtLeast, AtMost};
+
 /// A figure, the figure that it is divided by, and the bound on the result.
 const TARGETS: [(&str, &str, Bound); 21] = [
     ("http singles /s", "direct /s", AtLeast(0.35)),
@@ -26,8 +28,6 @@ const TARGETS: [(&str, &str, Bound); 21] = [
     ("idle 10000 MB", "", AtMost(150.0)),
     ("idle 10000 % of a core", "", AtMost(1.0)),
 ];
-
-use Bound::{AtLeast, AtMost};
 
 enum Bound {
     AtLeast(f64),

@@ -33,8 +33,17 @@ fn payload(seq: u64) -> String {
 /// Gives the size of the event's frame.
 fn append(appender: &mut Appender, seq: u64) -> usize {
     let (mut commit, mut bytes) = (Commit::default(), Vec::new());
-    append_unstamped(&Draft { kind: "a".into(), payload: &payload(seq), ..Draft::default() }, &[], &mut bytes);
-    commit.push(seq, &Stamp { accepted: Clock::resume(None).read(), generated_id: Some([0; 16]) }, &bytes, true);
+    append_unstamped(
+        &Draft { kind: "a".into(), payload: &payload(seq), ..Draft::default() },
+        &[],
+        &mut bytes,
+    );
+    commit.push(
+        seq,
+        &Stamp { accepted: Clock::resume(None).read(), generated_id: Some([0; 16]) },
+        &bytes,
+        true,
+    );
     appender.append(&commit).unwrap();
     commit.size() as usize
 }
@@ -43,9 +52,15 @@ fn apply(damage: &Damage, file: &mut Vec<u8>) {
     let size = file.len();
     let from = |at: &u16| usize::from(*at) % (size + 1);
     match damage {
-        Damage::Flip { at, bit } => file.iter_mut().skip(from(at)).take(1).for_each(|byte| *byte ^= 1 << (bit % 8)),
-        Damage::Overwrite { at, bytes } => file[from(at)..].iter_mut().zip(bytes).for_each(|(old, new)| *old = *new),
-        Damage::Zero { at, length } => file[from(at)..].iter_mut().take((*length).into()).for_each(|byte| *byte = 0),
+        Damage::Flip { at, bit } => {
+            file.iter_mut().skip(from(at)).take(1).for_each(|byte| *byte ^= 1 << (bit % 8))
+        }
+        Damage::Overwrite { at, bytes } => {
+            file[from(at)..].iter_mut().zip(bytes).for_each(|(old, new)| *old = *new)
+        }
+        Damage::Zero { at, length } => {
+            file[from(at)..].iter_mut().take((*length).into()).for_each(|byte| *byte = 0)
+        }
         Damage::Truncate { at } => file.truncate(from(at)),
         Damage::Append(bytes) => file.extend(bytes),
     }
@@ -73,7 +88,12 @@ libfuzzer_sys::fuzz_target!(|damages: [Vec<Damage>; 2]| {
         let before = fs::read(&path).unwrap();
         let mut after = before.clone();
         damages.iter().for_each(|damage| apply(damage, &mut after));
-        spared.extend(frames.into_iter().filter(|(_, bytes)| after.get(bytes.clone()) == before.get(bytes.clone())).map(|(seq, _)| seq));
+        spared.extend(
+            frames
+                .into_iter()
+                .filter(|(_, bytes)| after.get(bytes.clone()) == before.get(bytes.clone()))
+                .map(|(seq, _)| seq),
+        );
         fs::write(path, after).unwrap();
     }
 
@@ -86,5 +106,8 @@ libfuzzer_sys::fuzz_target!(|damages: [Vec<Damage>; 2]| {
         found.push(record.event.seq);
     });
     read.unwrap();
-    assert!(spared.iter().chain([&next]).all(|seq| found.contains(seq)), "{spared:?} were spared, {found:?} found");
+    assert!(
+        spared.iter().chain([&next]).all(|seq| found.contains(seq)),
+        "{spared:?} were spared, {found:?} found"
+    );
 });

@@ -78,8 +78,16 @@ fn keys(Endpoint { target, wire, interest, policy, .. }: &Endpoint) -> Map<Strin
         "rate_limit": policy.rate_limit.map(|limit| limit.to_string()),
         "verify": policy.verify,
         "disable_after": policy.disable_after,
-        "batch": batch.map(|batch| json!({ "max_events": batch.max_events, "timeout": duration(batch.timeout), "max_size": batch.max_size })),
-        "retry": { "schedule": retry.schedule.iter().copied().map(duration).collect::<Value>(), "jitter": retry.jitter, "never_on": retry.never_on },
+        "batch": batch.map(|batch| json!({
+            "max_events": batch.max_events,
+            "timeout": duration(batch.timeout),
+            "max_size": batch.max_size,
+        })),
+        "retry": {
+            "schedule": retry.schedule.iter().copied().map(duration).collect::<Value>(),
+            "jitter": retry.jitter,
+            "never_on": retry.never_on,
+        },
         "guard": target.guard,
         "json_style": Style::name(wire.json_style),
         "header_prefix": wire.header_prefix,

@@ -135,8 +135,11 @@ fn invite(config: &Path, socket: &Path, dashboard: &str, token: &str) -> Outcome
         (config.display(), socket.display(), r#"{"type":"demo.hello","payload":{"from":"curl"}}"#);
     let program = std::env::args().next().unwrap_or_default();
     output::line(format!(
-        "\n{}\n   curl --unix-socket {socket} http://localhost/v1/events -d '{event}'\n   {program} -c {config} log\n\n\
-         The dashboard is at http://{dashboard}/ and its token is {token}\nCtrl-C stops the demo and removes the folder.\n",
+        "\n{}\n   \
+         curl --unix-socket {socket} http://localhost/v1/events -d '{event}'\n   \
+         {program} -c {config} log\n\n\
+         The dashboard is at http://{dashboard}/ and its token is {token}\n\
+         Ctrl-C stops the demo and removes the folder.\n",
         bold("Your turn, in another terminal:")
     ))
 }

@@ -30,13 +30,14 @@ pub struct Log {
     #[arg(long, value_name = "ID")]
     event: Option<String>,
     /// Only those that ended this way
-    #[arg(long, hide_possible_values = false)]
+    #[arg(long)]
     outcome: Option<attempts::Outcome>,
     /// Only those since a time, or a duration ago
     #[arg(long, value_name = "WHEN")]
     since: Option<When>,
     /// How many of the latest to list
-    #[arg(short = 'n', long, default_value_t = 50, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(short = 'n', long, default_value_t = 50, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     limit: u32,
     /// Go on listing new ones
     #[arg(short, long)]

@@ -58,17 +58,24 @@ fn secret_once(view: &EndpointView) -> Markup {
 fn content(visit: &Visit, form: &Form, complaint: Option<&str>) -> Markup {
     let switch = |name: &str, label: &str, hint: &str| {
         html! {
-            label.choice { input type="checkbox" name=(name) checked[form.get(name).is_some()]; span { (label) small { (hint) } } }
+            label.choice {
+                input type="checkbox" name=(name) checked[form.get(name).is_some()];
+                span { (label) small { (hint) } }
+            }
         }
     };
     html! { div.narrow {
         div.title { h1 { (TITLE) } }
         @if let Some(complaint) = complaint { (note(Tone::Bad, complaint)) }
         (visit.form("/add", html! { div.card.fields {
-            label.field { "Name" input name="name" value=[form.get("name")] required autofocus autocomplete="off"; }
+            label.field {
+                "Name"
+                input name="name" value=[form.get("name")] required autofocus autocomplete="off";
+            }
             label.field {
                 "URL"
-                input type="url" name="url" value=[form.get("url")] placeholder="https://example.com/hooks" required autocomplete="off";
+                input type="url" name="url" value=[form.get("url")] placeholder="https://example.com/hooks"
+                    required autocomplete="off";
                 small { "It must be a public address, or one in " code { "network.allow" } "." }
             }
             fieldset {
@@ -91,15 +98,17 @@ fn content(visit: &Visit, form: &Form, complaint: Option<&str>) -> Markup {
 
 fn picker(visit: &Visit, form: &Form, format: &dyn Format) -> Markup {
     let (config, name) = (visit.dashboard.daemon.config(), picker_name(format.name()));
-    let (types, is_chosen) = (
-        config.catalogue.types(Some(format)),
-        form.get("format").unwrap_or(FORMATS[0].name()) == format.name(),
-    );
+    let types = config.catalogue.types(Some(format));
+    let is_chosen = form.get("format").unwrap_or(FORMATS[0].name()) == format.name();
+    let is_ticked = |kind: &str| form.all(&name).any(|ticked| ticked == kind);
     html! { div.format {
-        label.choice { input type="radio" name="format" value=(format.name()) checked[is_chosen]; span { (format.name()) } }
+        label.choice {
+            input type="radio" name="format" value=(format.name()) checked[is_chosen];
+            span { (format.name()) }
+        }
         @if !types.is_empty() { div.types { @for known in types {
             label.choice {
-                input type="checkbox" name=(name) value=(known.kind) checked[form.all(&name).any(|ticked| ticked == known.kind)];
+                input type="checkbox" name=(name) value=(known.kind) checked[is_ticked(&known.kind)];
                 span { (known.kind) small { (known.description) } }
             }
         } } }

@@ -26,14 +26,20 @@ async fn content(visit: &Visit, query: Result<Params<AttemptQuery>, Refusal>) ->
             label.field { "Event or batch" input name="event" value=[&query.event] placeholder="any"; }
             label.field { "Outcome" select name="outcome" {
                 option value="" { "any" }
-                @for outcome in Outcome::value_variants() { option selected[query.outcome == Some(*outcome)] { (outcome) } }
+                @for outcome in Outcome::value_variants() {
+                    option selected[query.outcome == Some(*outcome)] { (outcome) }
+                }
             } }
-            label.field { "Since" input name="since" value=[query.since.map(|since| since.0)] placeholder="2h, or a time"; }
+            label.field {
+                "Since"
+                input name="since" value=[query.since.map(|since| since.0)] placeholder="2h, or a time";
+            }
             button { "Filter" }
         }
         (table(&found.items, true))
         @if found.next.is_some() {
-            p.more { a.button href=(link_to("/attempts", &AttemptQuery { cursor: found.next, ..query })) { "Older" } }
+            @let older = AttemptQuery { cursor: found.next, ..query };
+            p.more { a.button href=(link_to("/attempts", &older)) { "Older" } }
         }
     })
 }
@@ -42,7 +48,10 @@ pub fn table(attempts: &[AttemptView], with_endpoint: bool) -> Markup {
     html! {
         @if attempts.is_empty() { p.card.empty { "No attempts." } } @else {
             table.card {
-                thead { tr { th { "Event" } @if with_endpoint { th { "Endpoint" } } th { "Outcome" } th { "When" } th.number { "Try" } th.number { "Took" } th { "Answer" } } }
+                thead { tr {
+                    th { "Event" } @if with_endpoint { th { "Endpoint" } } th { "Outcome" } th { "When" }
+                    th.number { "Try" } th.number { "Took" } th { "Answer" }
+                } }
                 tbody { @for attempt in attempts { tr {
                     td.lead { (carried(attempt)) small { (attempt.kind) } }
                     @if with_endpoint { td { (endpoint_link(&attempt.endpoint)) } }
@@ -61,11 +70,17 @@ fn carried(attempt: &AttemptView) -> Markup {
     html! { @match &*attempt.event_ids {
         [] => span.id { (attempt.delivery_id) },
         [only] if attempt.events == 1 => (event_link(only, None)),
-        several => details { summary { (count(attempt.events, "event")) } @for id in several { div { (event_link(id, None)) } } },
+        several => details {
+            summary { (count(attempt.events, "event")) }
+            @for id in several { div { (event_link(id, None)) } }
+        },
     } }
 }
 
 pub fn answer(attempt: &AttemptView) -> Markup {
     let result = html! { span.error[attempt.outcome == Outcome::Failed] { (attempt.result()) } };
-    html! { @if attempt.response.is_empty() { (result) } @else { details { summary { (result) } pre { (attempt.response) } } } }
+    match attempt.response.is_empty() {
+        true => result,
+        false => html! { details { summary { (result) } pre { (attempt.response) } } },
+    }
 }

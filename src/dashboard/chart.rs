@@ -8,6 +8,7 @@ use crate::text::grouped;
 
 const HEIGHT: f64 = 100.0;
 const STEP: usize = 10;
+const WIDTH: usize = CHART_MINUTES * STEP;
 
 pub fn of<'a>(daemon: &Daemon, endpoints: impl IntoIterator<Item = &'a str>) -> Markup {
     let mut minutes = [Tally::default(); CHART_MINUTES];
@@ -26,13 +27,16 @@ pub fn of<'a>(daemon: &Daemon, endpoints: impl IntoIterator<Item = &'a str>) -> 
                 span.key.bad { (sum(|tally| tally.failed)) " failed" }
             }
             div.scale aria-hidden="true" { span { (grouped(top)) } span { (grouped(top / 2)) } span { "0" } }
-            svg viewBox={ "0 0 " (CHART_MINUTES * STEP) " " (HEIGHT) } preserveAspectRatio="none" role="img"
+            svg viewBox={ "0 0 " (WIDTH) " " (HEIGHT) } preserveAspectRatio="none" role="img"
                 aria-label="Bar chart of delivered and failed events in each of the last 60 minutes" {
-                path d={ "M0 0H" (CHART_MINUTES * STEP) "M0 50H" (CHART_MINUTES * STEP) "M0 100H" (CHART_MINUTES * STEP) } {}
+                path d={ "M0 0H" (WIDTH) "M0 50H" (WIDTH) "M0 100H" (WIDTH) } {}
                 @for (at, tally) in minutes.iter().enumerate().filter(|(_, tally)| **tally != Tally::default()) {
                     @let (good, bad) = (height(tally.delivered), height(tally.failed));
                     g {
-                        title { (CHART_MINUTES - 1 - at) " min ago: " (tally.delivered) " delivered, " (tally.failed) " failed" }
+                        title {
+                            (CHART_MINUTES - 1 - at) " min ago: "
+                            (tally.delivered) " delivered, " (tally.failed) " failed"
+                        }
                         rect.good x=(at * STEP + 1) width=(STEP - 2) y=(HEIGHT - good) height=(good) {}
                         rect.bad x=(at * STEP + 1) width=(STEP - 2) y=(HEIGHT - good - bad) height=(bad) {}
                     }

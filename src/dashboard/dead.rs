@@ -36,7 +36,9 @@ async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
         }
         @if found.items.is_empty() { p.card.empty { "Nothing is dead." } } @else {
             table.card {
-                thead { tr { th { "Event" } th { "Endpoint" } th { "Died" } th.number { "Tries" } th { "Reason" } td {} } }
+                thead { tr {
+                    th { "Event" } th { "Endpoint" } th { "Died" } th.number { "Tries" } th { "Reason" } td {}
+                } }
                 tbody { @for DeadEvent { death, event } in &found.items { tr {
                     td.lead { (event_link(&event.id, event.tenant.as_deref())) small { (event.kind) } }
                     td { (endpoint_link(&death.endpoint)) }
@@ -47,7 +49,10 @@ async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
                 } } }
             }
         }
-        @if found.next.is_some() { p.more { a.button href=(link_to("/dead", &DeadQuery { cursor: found.next, ..query })) { "More" } } }
+        @if found.next.is_some() {
+            @let more = DeadQuery { cursor: found.next, ..query };
+            p.more { a.button href=(link_to("/dead", &more)) { "More" } }
+        }
     })
 }
 

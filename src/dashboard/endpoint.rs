@@ -27,16 +27,24 @@ async fn content(visit: &Visit, name: &str) -> Result<Markup, Refusal> {
         div.title {
             div {
                 h1 { (name) " " (badge(status.state)) }
-                @if let (Some(url), Some(format)) = (&status.url, &status.format) { p.muted { (url) " · " (format) } }
+                @if let (Some(url), Some(format)) = (&status.url, &status.format) {
+                    p.muted { (url) " · " (format) }
+                }
             }
             @if status.state != State::Removed { (visit.form(&endpoint_path(name), buttons(status.state))) }
         }
         @if let Some((tone, text)) = explanation(status) { (note(tone, &text)) }
         dl.figures {
-            (figure("Delivered", number(status.delivered), html! { @if let Some(at) = status.last_success_at { "last success " (time(at)) } }))
+            (figure("Delivered", number(status.delivered), html! {
+                @if let Some(at) = status.last_success_at { "last success " (time(at)) }
+            }))
             (figure("Pending", number(status.pending), html! { (number(status.retrying)) " retrying" }))
-            (figure("Dead", number(status.dead), html! { a href=(link_to("/dead", &only_this)) { "see the dead queue" } }))
-            (figure("Failed requests", number(status.failed_requests), html! { (status.failures_in_a_row) " in a row" }))
+            (figure("Dead", number(status.dead), html! {
+                a href=(link_to("/dead", &only_this)) { "see the dead queue" }
+            }))
+            (figure("Failed requests", number(status.failed_requests), html! {
+                (status.failures_in_a_row) " in a row"
+            }))
         }
         (chart::of(&visit.dashboard.daemon, [name]))
         div.title { h2 { "Latest attempts" } a href=(link_to("/attempts", &only_this)) { "All attempts" } }

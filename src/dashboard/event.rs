@@ -6,6 +6,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::attempts::answer;
+use super::dead::replay_button;
 use super::session::Visit;
 use super::widgets::{badge, endpoint_link, event_link, time};
 use crate::admin::events::{self, EventQuery, EventView, Progress, Recipient};
@@ -38,7 +39,9 @@ fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
         div.title { div { h1 { (event.kind) } p.muted.id { (event.id) } } }
         div.columns {
             div {
-                @if story.recipients.is_empty() { p.card.empty { "No endpoint wanted this event when it was accepted." } }
+                @if story.recipients.is_empty() {
+                    p.card.empty { "No endpoint wanted this event when it was accepted." }
+                }
                 @for recipient in &story.recipients { (timeline(visit, &event.id, recipient)) }
             }
             section.card {
@@ -47,11 +50,16 @@ fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
                     dt { "Timestamp" } dd { (event.timestamp) }
                     @if let Some(tenant) = &event.tenant { dt { "Tenant" } dd { (tenant) } }
                     @if let Some(ttl) = &event.ttl { dt { "TTL" } dd { (ttl) } }
-                    @for tenant in &story.other_tenants { dt { "Also in " (tenant) } dd { (event_link(&event.id, Some(tenant))) } }
+                    @for tenant in &story.other_tenants {
+                        dt { "Also in " (tenant) } dd { (event_link(&event.id, Some(tenant))) }
+                    }
                 }
                 h2 { "Payload" }
                 pre tabindex="0" { (json::indented(event.payload.get())) }
-                @if let Some(context) = &event.context { h2 { "Context" } pre tabindex="0" { (json::indented(context.get())) } }
+                @if let Some(context) = &event.context {
+                    h2 { "Context" }
+                    pre tabindex="0" { (json::indented(context.get())) }
+                }
             }
         }
     }
@@ -62,7 +70,9 @@ fn timeline(visit: &Visit, id: &str, recipient: &Recipient) -> Markup {
         section.card {
             div.title {
                 h2 { (endpoint_link(&recipient.endpoint)) " " (badge(recipient.state)) }
-                @if recipient.state == Progress::Dead { (super::dead::replay_button(visit, &recipient.endpoint, id, &visit.path)) }
+                @if recipient.state == Progress::Dead {
+                    (replay_button(visit, &recipient.endpoint, id, &visit.path))
+                }
             }
             ol.timeline {
                 @for attempt in &recipient.attempts {
@@ -70,15 +80,21 @@ fn timeline(visit: &Visit, id: &str, recipient: &Recipient) -> Markup {
                         (answer(attempt))
                         small {
                             (time(attempt.time))
-                            @if attempt.attempt > 0 { " · try " (attempt.attempt) " · took " (attempt.duration()) }
+                            @if attempt.attempt > 0 {
+                                " · try " (attempt.attempt) " · took " (attempt.duration())
+                            }
                             @if attempt.events > 1 { " · with " (attempt.events - 1) " more" }
                         }
                     }
                 }
-                @if let Some(due) = recipient.next_attempt_at { li { "The next try is due " (due.awaited()) } }
+                @if let Some(due) = recipient.next_attempt_at {
+                    li { "The next try is due " (due.awaited()) }
+                }
                 @if let Some(reason) = &recipient.reason {
                     li { @if recipient.state == Progress::Dead { "Dead: " } @else { "Waiting: " } (reason) }
-                } @else if recipient.state == Progress::Pending { li { "Waiting for its turn, or for its batch" } }
+                } @else if recipient.state == Progress::Pending {
+                    li { "Waiting for its turn, or for its batch" }
+                }
             }
         }
     }

@@ -27,7 +27,8 @@ use crate::admin::Running;
 use crate::daemon::Daemon;
 use crate::event::Code;
 
-const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
+const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \
+                      frame-ancestors 'none'; base-uri 'none'";
 
 struct Dashboard {
     daemon: Arc<Daemon>,

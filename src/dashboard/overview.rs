@@ -37,26 +37,38 @@ fn content(visit: &Visit, status: &Status, filter: Option<&str>) -> Markup {
         div.title { h1 { "Overview" } a.button.primary href="/add" { "Add endpoint" } }
         @for alarm in status.alarms() { (note(Tone::Bad, &alarm)) }
         dl.figures {
-            (figure("Delivered", sum(|each| each.delivered), html! { "to " (count(all.len() as u64, "endpoint")) }))
+            (figure("Delivered", sum(|each| each.delivered), html! {
+                "to " (count(all.len() as u64, "endpoint"))
+            }))
             (figure("Pending", sum(|each| each.pending), html! {
                 @if let Some(oldest) = oldest { "oldest from " (time(oldest)) } @else { "nothing waits" }
             }))
             (figure("Dead", sum(|each| each.dead), html! { a href="/dead" { "see the dead queue" } }))
-            (figure("Storage", html! { (show_size(status.storage.used_bytes)) }, html! { "of " (show_size(status.storage.max_size)) }))
+            (figure("Storage", html! { (show_size(status.storage.used_bytes)) }, html! {
+                "of " (show_size(status.storage.max_size))
+            }))
         }
         (chart::of(&visit.dashboard.daemon, all.iter().map(|endpoint| &*endpoint.name)))
         div.title {
             h2 { "Endpoints" }
             @if all.len() > 10 {
-                form role="search" { input type="search" name="name" value=[filter] placeholder="Filter by name" aria-label="Filter by name"; }
+                form role="search" {
+                    input type="search" name="name" value=[filter] placeholder="Filter by name"
+                        aria-label="Filter by name";
+                }
             }
         }
         @if rows.is_empty() {
-            p.card.empty { "No endpoint to show. " a href="/add" { "Add one" } ", or write one into the config file and reload." }
+            p.card.empty {
+                "No endpoint to show. " a href="/add" { "Add one" }
+                ", or write one into the config file and reload."
+            }
         } @else {
             (table(&rows[..rows.len().min(MOST_ROWS)]))
         }
-        @if rows.len() > MOST_ROWS { p.more { "And " (rows.len() - MOST_ROWS) " more. Those in trouble come first." } }
+        @if rows.len() > MOST_ROWS {
+            p.more { "And " (rows.len() - MOST_ROWS) " more. Those in trouble come first." }
+        }
         footer { "hookspool " (status.version) ", started " (time(status.started_at)) }
     }
 }
@@ -64,9 +76,15 @@ fn content(visit: &Visit, status: &Status, filter: Option<&str>) -> Markup {
 fn table(rows: &[&EndpointStatus]) -> Markup {
     html! {
         table.card {
-            thead { tr { th { "Endpoint" } th { "State" } th.number { "Pending" } th.number { "Dead" } th.number { "Delivered" } th { "Latest" } } }
+            thead { tr {
+                th { "Endpoint" } th { "State" }
+                th.number { "Pending" } th.number { "Dead" } th.number { "Delivered" } th { "Latest" }
+            } }
             tbody { @for endpoint in rows { tr {
-                td.lead { (endpoint_link(&endpoint.name)) small { (endpoint.url.as_deref().unwrap_or_default()) } }
+                td.lead {
+                    (endpoint_link(&endpoint.name))
+                    small { (endpoint.url.as_deref().unwrap_or_default()) }
+                }
                 td { (badge(endpoint.state)) }
                 td.number data-label="Pending" { (number(endpoint.pending)) }
                 td.number data-label="Dead" { (number(endpoint.dead)) }

@@ -74,7 +74,8 @@ impl Server {
         server.listen(listeners);
         tokio::spawn(supervisor::attend(server.daemon.clone()));
         let (version, (pending, _)) = (env!("CARGO_PKG_VERSION"), store.pending_and_dead());
-        info!(version, socket = %socket.display(), http = http.map(tracing::field::display), endpoints, pending, "ready");
+        let http = http.map(tracing::field::display);
+        info!(version, socket = %socket.display(), http, endpoints, pending, "ready");
         Ok(server)
     }
 

@@ -219,8 +219,9 @@ impl Reader<'_> {
             rest.for_each(|seq| lost.push(seq..seq + 1));
         }
         if !lost.is_empty() {
-            tracing::error!(endpoint = %self.name, events = lost.count(), "events are missing from the journal, and cannot be delivered");
-            self.store.lost_events.fetch_add(lost.count(), Ordering::Relaxed);
+            let (endpoint, events) = (&self.name, lost.count());
+            tracing::error!(%endpoint, events, "events are missing from the journal, and cannot be delivered");
+            self.store.lost_events.fetch_add(events, Ordering::Relaxed);
             self.give_back(lost, Outcome::Lost);
         }
         Ok((items, stopped))

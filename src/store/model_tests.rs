@@ -43,7 +43,8 @@ fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         12 => (1..8usize, 1..2000usize, 0..8u8, any::<Option<u8>>())
             .prop_map(|(events, size, audience, first_id)| Step::Accept { events, size, audience, first_id }),
-        20 => (endpoint(), 1..9u64, 0..8u8).prop_map(|(endpoint, events, outcome)| Step::Attempt { endpoint, events, outcome }),
+        20 => (endpoint(), 1..9u64, 0..8u8)
+            .prop_map(|(endpoint, events, outcome)| Step::Attempt { endpoint, events, outcome }),
         2 => endpoint().prop_map(Step::Hasten),
         2 => endpoint().prop_map(Step::ReplayDead),
         1 => endpoint().prop_map(Step::ReplaySettled),

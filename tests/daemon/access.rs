@@ -1,6 +1,7 @@
 use crate::support::*;
 
-pub const LISTEN: &str = "listen.http = '127.0.0.1:0'\nlisten.token = 'the-token-of-the-admin'\nlisten.producer_token = 'the-token-of-producers'\n";
+pub const LISTEN: &str = "listen.http = '127.0.0.1:0'\nlisten.token = 'the-token-of-the-admin'\n\
+                          listen.producer_token = 'the-token-of-producers'\n";
 const ADMIN: &str = "Authorization: Bearer the-token-of-the-admin";
 const PRODUCER: &str = "authorization: bearer the-token-of-producers";
 

@@ -5,11 +5,6 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-fn daemon_and_receiver(settings: &str) -> (Daemon, Receiver) {
-    let receiver = Receiver::ok();
-    (Daemon::start(&format!("{settings}\n{}", endpoint("crm", &receiver.url, "tenant = '*'"))), receiver)
-}
-
 #[test]
 fn the_demo_shows_a_delivery_a_retry_and_a_batch_and_its_curl_line_works() {
     let site = Site::new("");
@@ -60,7 +55,8 @@ fn exit_codes_follow_sysexits() {
 #[test]
 fn a_secret_may_come_from_the_environment_or_from_systemds_credentials() {
     let site = Site::new(
-        "[defaults]\nsecret_env = 'KEY'\nprevious_secret_file = '$CREDENTIALS_DIRECTORY/old'\n[[endpoint]]\nname = 'a'\nurl_file = 'url'",
+        "[defaults]\nsecret_env = 'KEY'\nprevious_secret_file = '$CREDENTIALS_DIRECTORY/old'\n\
+         [[endpoint]]\nname = 'a'\nurl_file = 'url'",
     );
     site.write("old", SECRET);
     site.write("url", "https://example.com/\n");
@@ -77,7 +73,8 @@ fn a_secret_may_come_from_the_environment_or_from_systemds_credentials() {
 #[test]
 fn send_takes_every_field_and_needs_no_config() {
     let (daemon, _receiver) = daemon_and_receiver("");
-    let arguments = r#"send a.b - --id e1 --tenant t --ttl 1h --timestamp 1769851800 --context {"k":1} -c missing --socket events.sock"#;
+    let arguments = "send a.b - --id e1 --tenant t --ttl 1h --timestamp 1769851800 --context {\"k\":1} \
+                     -c missing --socket events.sock";
     let arguments: Vec<_> = arguments.split(' ').collect();
     assert_eq!(
         daemon.cli_with(&arguments, "\u{feff}[1.10]\r\n".as_bytes()).ok(),
@@ -85,7 +82,10 @@ fn send_takes_every_field_and_needs_no_config() {
     );
     assert_has(
         daemon.cli("show e1 --json --socket events.sock").ok(),
-        r#"{"id":"e1","type":"a.b","timestamp":"2026-01-31T09:30:00.000Z","tenant":"t","ttl":"1h","context":{"k":1},"payload":[1.10],"#,
+        concat!(
+            r#"{"id":"e1","type":"a.b","timestamp":"2026-01-31T09:30:00.000Z","#,
+            r#""tenant":"t","ttl":"1h","context":{"k":1},"payload":[1.10],"#
+        ),
     );
     assert_eq!(daemon.cli("send a.b --id e1 --tenant t --json").json()["duplicate"], true);
 }

@@ -32,7 +32,8 @@ fn headers_appear_once_in_their_own_case_with_host_first() {
     let names: Vec<_> = request.headers.iter().map(|(name, _)| &**name).collect();
     assert_eq!(
         names.join(" "),
-        "Host Content-Type Authorization user-agent X-API-Key Content-Length webhook-id webhook-timestamp webhook-signature"
+        "Host Content-Type Authorization user-agent X-API-Key Content-Length \
+         webhook-id webhook-timestamp webhook-signature"
     );
     assert_eq!(
         (request.header("user-agent"), request.header("authorization")),
@@ -202,7 +203,10 @@ fn retry_after_is_obeyed_as_seconds_or_a_date_until_retry_now() {
 fn an_event_dies_when_its_ttl_runs_out() {
     let receiver = Receiver::ok();
     let daemon = Daemon::start(&endpoint("crm", &receiver.url, "paused = true"));
-    daemon.send(r#"[{"type":"a","payload":1,"id":"brief","ttl":"100ms"},{"type":"a","payload":1,"id":"long","ttl":3600}]"#);
+    daemon.send(
+        r#"[{"type":"a","payload":1,"id":"brief","ttl":"100ms"},
+            {"type":"a","payload":1,"id":"long","ttl":3600}]"#,
+    );
     daemon.wait_status("crm", json!({ "dead": 1, "pending": 1 }));
     assert_has(daemon.cli("show brief").ok(), "dead: its ttl ran out");
 }

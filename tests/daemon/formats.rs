@@ -50,7 +50,11 @@ fn an_event_that_does_not_fit_a_format_dies_there_with_the_reason_and_blocks_not
     let endpoints = endpoint("comapi", &receiver.url, "format = 'comapi'\nordered = true")
         + &endpoint("php", &receiver.url, "json_style = 'php'");
     let daemon = Daemon::start(&endpoints);
-    daemon.send(r#"{"type":"a","payload":1,"context":{"accountId":"x"}} {"type":"a","payload":1e400} {"type":"a","payload":1}"#);
+    daemon.send(
+        r#"{"type":"a","payload":1,"context":{"accountId":"x"}}
+           {"type":"a","payload":1e400}
+           {"type":"a","payload":1}"#,
+    );
     for (name, reason) in
         [("comapi", "context.accountId must be an integer"), ("php", "cannot express the number `1e400`")]
     {
@@ -122,7 +126,10 @@ fn a_quick_reply_comes_back_as_an_event_in_the_same_tenant_and_causes_no_other()
         endpoint("bot", &bot.url, "format = 'channelio'\ntenant = 't'\nevents = ['*', 'hookspool.*']")
             + &endpoint("app", &app.url, "tenant = 't'\nevents = ['hookspool.reply']");
     let daemon = Daemon::start(&endpoints);
-    daemon.send(r#"{"type":"m","id":"long","tenant":"t","payload":70000} {"type":"m","id":"short","tenant":"t","payload":2}"#);
+    daemon.send(
+        r#"{"type":"m","id":"long","tenant":"t","payload":70000}
+           {"type":"m","id":"short","tenant":"t","payload":2}"#,
+    );
     daemon.wait_status("bot", json!({ "delivered": 3, "pending": 0 }));
     daemon.wait_status("app", json!({ "delivered": 1, "pending": 0 }));
     let expected =
@@ -139,7 +146,11 @@ fn the_catalogue_lists_built_in_and_configured_types() {
     let types = daemon.get("/v1/event-types?format=PaperCups");
     assert_eq!(
         types[0],
-        json!({ "type": "order.paid", "description": "Paid", "filters": [{ "name": "region", "required": false, "description": "" }] })
+        json!({
+            "type": "order.paid",
+            "description": "Paid",
+            "filters": [{ "name": "region", "required": false, "description": "" }],
+        })
     );
     assert_eq!((types.as_array().unwrap().len(), &types[1]["type"]), (6, &json!("message:created")));
     assert_has(daemon.get("/v1/event-types"), "conversationMessage.sent");

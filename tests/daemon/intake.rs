@@ -2,11 +2,6 @@ use std::net::Shutdown;
 
 use crate::support::*;
 
-fn daemon_and_receiver(settings: &str) -> (Daemon, Receiver) {
-    let receiver = Receiver::ok();
-    (Daemon::start(&format!("{settings}\n{}", endpoint("crm", &receiver.url, "tenant = '*'"))), receiver)
-}
-
 #[test]
 fn one_event_gets_a_receipt_and_many_get_an_array() {
     let (daemon, receiver) = daemon_and_receiver("");

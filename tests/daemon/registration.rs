@@ -11,7 +11,12 @@ fn text(value: &Value) -> &str {
 #[test]
 fn a_registered_endpoint_survives_reloads_kills_and_the_loss_of_the_queues() {
     let (receiver, daemon) = (Receiver::ok(), Daemon::start(ALLOW));
-    let keys = json!({ "name": "Shop & co", "url": receiver.url, "events": ["test.*"], "headers": { "X-Key": "hush" } });
+    let keys = json!({
+        "name": "Shop & co",
+        "url": receiver.url,
+        "events": ["test.*"],
+        "headers": { "X-Key": "hush" },
+    });
     let created = daemon.admin("POST /v1/endpoints", &keys).expect(201);
     daemon.admin("POST /v1/endpoints", &keys).expect_refusal(409, "already");
     daemon.reload(ALLOW);
@@ -135,8 +140,18 @@ fn after_a_rotation_both_secrets_sign_until_the_overlap_ends() {
 #[test]
 fn a_comapi_registration_is_taken_as_it_is() {
     let (receiver, daemon) = (Receiver::ok(), Daemon::start(ALLOW));
-    let subscriptions = json!([{ "type": "message.read", "filters": [{ "name": "channel", "value": "sms" }] }, { "type": "chat.create", "filters": [] }]);
-    let body = json!({ "name": "My hook", "url": receiver.url, "secret": SECRET, "bacth": true, "maxBatchSize": 2, "batchTimeout": 30, "subscriptions": subscriptions });
+    let body = json!({
+        "name": "My hook",
+        "url": receiver.url,
+        "secret": SECRET,
+        "bacth": true,
+        "maxBatchSize": 2,
+        "batchTimeout": 30,
+        "subscriptions": [
+            { "type": "message.read", "filters": [{ "name": "channel", "value": "sms" }] },
+            { "type": "chat.create", "filters": [] },
+        ],
+    });
     assert_eq!(daemon.admin("POST /v1/endpoints", body).expect(201)["format"], "comapi");
     let read =
         |channel: &str| json!({ "type": "message.read", "payload": { "details": { "channel": channel } } });

@@ -140,7 +140,8 @@ fn endure(cuts: u64, random: &mut SmallRng, start: impl Fn(&Site) -> Daemon) -> 
     let (missing, storage) = (ledger.missing(&daemon), daemon.get("/v1/status")["storage"].take());
     let segments = site.files("data/journal", ".seg").len();
     println!(
-        "{cuts} cuts, {during_recovery} during recovery, {rebuilds} rebuilds: {} acknowledged, {} missing, {} dead; {segments} segments left",
+        "{cuts} cuts, {during_recovery} during recovery, {rebuilds} rebuilds: \
+         {} acknowledged, {} missing, {} dead; {segments} segments left",
         ledger.acknowledged.lock().unwrap().len(),
         missing.len(),
         daemon.get("/v1/endpoints/picky")["dead"],

@@ -40,6 +40,12 @@ pub fn assert_has(text: impl ToString, part: &str) {
     assert!(text.contains(part), "expected {part:?} in:\n{text}");
 }
 
+/// The daemon has one endpoint, `crm`, which takes every event.
+pub fn daemon_and_receiver(settings: &str) -> (Daemon, Receiver) {
+    let receiver = Receiver::ok();
+    (Daemon::start(&format!("{settings}\n{}", endpoint("crm", &receiver.url, "tenant = '*'"))), receiver)
+}
+
 pub fn event(id: impl ToString) -> String {
     json!({ "type": "test.event", "id": id.to_string(), "payload": {} }).to_string()
 }

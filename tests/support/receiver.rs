@@ -74,11 +74,11 @@ struct Shared {
 }
 
 #[derive(Default)]
-pub struct Setup {
-    pub address: Option<SocketAddr>,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+struct Setup {
+    address: Option<SocketAddr>,
+    tls: Option<Arc<rustls::ServerConfig>>,
     /// A longer body is answered with 413 and left unread.
-    pub largest_body: Option<usize>,
+    largest_body: Option<usize>,
 }
 
 pub struct Receiver {

@@ -148,7 +148,10 @@ mod tests {
 
         #[test]
         fn a_search_finds_exactly_what_a_scan_does(
-            mut ids in prop::collection::vec(prop_oneof![8 => any::<u64>(), 1 => Just(7), 1 => Just(u64::MAX)], 0..1500),
+            mut ids in prop::collection::vec(
+                prop_oneof![8 => any::<u64>(), 1 => Just(7), 1 => Just(u64::MAX)],
+                0..1500,
+            ),
             absent: u64,
         ) {
             ids.sort();

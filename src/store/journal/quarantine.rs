@@ -37,12 +37,13 @@ impl Quarantine {
             return;
         }
         let (offset, length) = (bytes.start, bytes.end - bytes.start);
+        const DAMAGED: &str = "the journal is damaged; skipping that part";
         match copy(file, bytes, &path) {
             Ok(()) => {
-                tracing::error!(segment, offset, length, copy = %path.display(), "the journal is damaged; skipping that part")
+                tracing::error!(segment, offset, length, copy = %path.display(), "{DAMAGED}")
             }
             Err(error) => {
-                tracing::error!(segment, offset, length, %error, "the journal is damaged; skipping that part, which could not be copied")
+                tracing::error!(segment, offset, length, %error, "{DAMAGED}, which could not be copied")
             }
         }
         known.push(path);

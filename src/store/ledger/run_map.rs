@@ -243,7 +243,9 @@ mod tests {
         #![proptest_config(crate::seeded(24))]
 
         #[test]
-        fn it_behaves_as_a_plain_map(steps in prop::collection::vec((0..3000u64, 1..40u64, 0..5usize, 0..12u8), 1..300)) {
+        fn it_behaves_as_a_plain_map(
+            steps in prop::collection::vec((0..3000u64, 1..40u64, 0..5usize, 0..12u8), 1..300),
+        ) {
             let dir = tempfile::tempdir().unwrap();
             let mut table = Table::open(dir.path().join("db"), &dir.path().join("aside")).unwrap();
             let (mut map, mut model) = (RunMap::new(b"m".to_vec()), BTreeMap::new());

@@ -212,9 +212,13 @@ fn row_hash(key: &[u8], value: &[u8]) -> u64 {
 /// Starting afresh would not help, and would cost the attempt counts and the dead queue.
 fn blames_the_machine(error: &io::Error) -> bool {
     use io::ErrorKind::{OutOfMemory, PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded | PermissionDenied | ReadOnlyFilesystem | OutOfMemory)
-// A daemon that was just killed may not have closed all its files yet.
-|| error.to_string().contains("could not acquire lock")
+    // A daemon that was just killed may not have closed all its files yet.
+    let is_locked = error.to_string().contains("could not acquire lock");
+    is_locked
+        || matches!(
+            error.kind(),
+            StorageFull | QuotaExceeded | PermissionDenied | ReadOnlyFilesystem | OutOfMemory
+        )
 }
 
 fn into_io(error: sled::Error) -> io::Error {

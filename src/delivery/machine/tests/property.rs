@@ -66,7 +66,9 @@ proptest! {
         let has_crashes = steps.iter().any(|step| matches!(step, Step::Crash));
         for step in steps.into_iter().chain([Step::Resume, Step::Run(86_400_000)]) {
             match step {
-                Step::Submit { events, size, ttl } => (0..events).for_each(|_| rig.submit_one(size, ttl.map(seconds), false)),
+                Step::Submit { events, size, ttl } => {
+                    (0..events).for_each(|_| rig.submit_one(size, ttl.map(seconds), false))
+                }
                 Step::Run(millis) => rig.run(Duration::from_millis(millis)),
                 Step::Pause => rig.machine.handle_pause(),
                 Step::Resume => rig.machine.handle_resume(rig.now),
@@ -88,7 +90,8 @@ proptest! {
             }
             accepted.extend(sent.events.iter().filter(|_| status == 200).copied());
         }
-        let delivered: Vec<_> = rig.queue.iter().filter(|(_, event)| event.fate == Fate::Delivered).map(|(seq, _)| *seq).collect();
+        let delivered = rig.queue.iter().filter(|(_, event)| event.fate == Fate::Delivered);
+        let delivered: Vec<_> = delivered.map(|(seq, _)| *seq).collect();
         prop_assert!(delivered.iter().all(|seq| accepted.contains(seq)));
         if !has_crashes {
             if !policy.ordered {
