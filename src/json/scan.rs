@@ -1,6 +1,6 @@
 //! Checks JSON text and finds where its values end, without converting any of them.
 //!
-//! Every accepted byte passes through here, and serde_json takes three times as long over the same
+//! Every accepted byte passes through here, and serde_json takes over twice as long over the same
 //! work. The two accept the same texts, so serde_json can say what is wrong with a refused one.
 //!
 //! Each function gives `None` for text that is invalid, or nested more than `depth` levels deep.
