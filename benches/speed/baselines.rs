@@ -28,6 +28,26 @@ pub async fn measure(report: &mut Report) {
     report.measure("syslog-ng batches /s", syslog_ng(BATCHED_EVENTS / 4, BATCH, PEER_WORKERS[1])).await;
 }
 
+/// Clock ticks since boot, on all cores. Under a busy host, work that needs both cores suffers most.
+pub struct Ticks {
+    all: f64,
+    stolen: f64,
+}
+
+impl Ticks {
+    pub fn now() -> Self {
+        let stat = std::fs::read_to_string("/proc/stat").unwrap();
+        let ticks: Vec<f64> =
+            stat.split_whitespace().skip(1).take(8).map(|word| word.parse().unwrap()).collect();
+        Self { all: ticks.iter().sum(), stolen: ticks[7] }
+    }
+
+    pub fn percent_stolen_since(&self) -> f64 {
+        let now = Self::now();
+        100.0 * (now.stolen - self.stolen) / (now.all - self.all).max(1.0)
+    }
+}
+
 async fn direct() -> f64 {
     let receiver = Receiver::start(SINGLE_EVENTS, 1, false).await;
     let connections =

@@ -11,10 +11,11 @@ mod receiver;
 mod report;
 mod throughput;
 
+use baselines::Ticks;
 use report::Report;
 
 /// Each figure is the median of this many rounds. The rounds of all figures take turns.
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
@@ -23,8 +24,10 @@ fn main() {
     runtime.block_on(async {
         for round in 1..=ROUNDS {
             eprintln!("round {round} of {ROUNDS}");
+            let began = Ticks::now();
             baselines::measure(&mut report).await;
             throughput::measure(&mut report).await;
+            report.add("time taken by the host, %", began.percent_stolen_since());
         }
         footprint::measure(&mut report).await;
     });
