@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use rustix::process::Signal;
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 
@@ -76,8 +77,10 @@ async fn lines(company: Company) -> f64 {
         Company::Hanging => endpoint("hanging", &deaf_url, "events = ['stuck']"),
         Company::Crowd => crowd(9_999, &deaf_url),
     };
-    let daemon =
+    let mut daemon =
         Daemon::start(&(endpoint("crm", &receiver.url(0), "events = ['order.*']") + &others), None).await;
+    // A first start goes on to save every new queue, which is no part of the cost of an event.
+    daemon.restart(Signal::TERM).await;
     if company == Company::Hanging {
         Events::new("stuck", false)
             .post(daemon.connect(BULK_PRODUCERS).await, INTAKE, 0..1_000_000, BATCH)
