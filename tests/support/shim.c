@@ -43,6 +43,8 @@ static bool path_fails(const char *call, const char *path) {
         fclose(trace);
     }
     if (fails && error == 0) raise(SIGKILL);
+    /* A real disk takes its time to fail, so other threads are by then waiting for this step. */
+    if (step == first) usleep(30000);
     errno = error;
     return fails;
 }

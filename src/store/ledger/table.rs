@@ -10,7 +10,9 @@ use std::hash::Hasher;
 use std::io;
 use std::ops::{Deref, RangeInclusive};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 
@@ -22,6 +24,7 @@ pub const MAX_VALUE_SIZE: usize = 1500;
 
 const DIGEST_KEY: &[u8] = b"#";
 const CACHE_SIZE: u64 = 2 << 20;
+const FIRST_FLUSH_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Garbage can make sled abort or hang, which shows only as starts that never got past opening it.
 const MOST_UNFINISHED_OPENS: u64 = 3;
@@ -72,9 +75,28 @@ impl Handle {
         Ok(Arc::new(Self { db, file }))
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        self.db.flush().map_err(into_io)?;
+    pub fn sync(self: &Arc<Self>) -> io::Result<()> {
+        self.flush()?;
         self.file.sync_data()
+    }
+
+    /// When a write fails, sled may not wake a flush that is waiting for it. A later flush sees the error
+    /// and wakes the others, so a slow one is followed by another, and the first answer counts.
+    fn flush(self: &Arc<Self>) -> io::Result<()> {
+        let ((answer, answers), mut patience) = (mpsc::channel(), FIRST_FLUSH_PATIENCE);
+        loop {
+            let (handle, answer) = (self.clone(), answer.clone());
+            thread::Builder::new().name("flush".into()).spawn(move || {
+                let flushed = handle.db.flush();
+                // The caller may go on to reopen the database.
+                drop(handle);
+                let _ = answer.send(flushed);
+            })?;
+            match answers.recv_timeout(patience) {
+                Ok(flushed) => return flushed.map(drop).map_err(into_io),
+                Err(_) => patience *= 2,
+            }
+        }
     }
 
     fn apply(&self, batch: &Batch) -> io::Result<()> {
