@@ -10,6 +10,7 @@ pub mod daemon;
 pub mod dashboard;
 pub mod delivery;
 pub mod event;
+pub mod fault_log;
 pub mod files;
 pub mod format;
 pub mod intake;
@@ -23,7 +24,6 @@ pub mod store;
 pub mod text;
 pub mod time;
 pub mod transport;
-pub mod trouble;
 pub mod units;
 
 /// Runs work that may wait for the disk on a thread of its own.

@@ -12,9 +12,9 @@ use utoipa::{IntoParams, ToSchema};
 use super::endpoints::queue_named;
 use super::events::EventBody;
 use super::paging::{Count, Page, When, bad_cursor, page_size};
-use super::{Answer, Given, Params, Running, at_store, make_durable, orders};
+use super::{Answer, Given, Params, Running, at_store, commands, make_durable};
 use crate::daemon::Daemon;
-use crate::delivery::Order;
+use crate::delivery::Command;
 use crate::event::{Code, Refusal};
 use crate::name::EndpointName;
 use crate::store::{DeadChoice, Runs, Store};
@@ -118,7 +118,7 @@ pub struct Selection {
 pub async fn replay(State(daemon): Running, Given(selection): Given<Selection>) -> Answer<Count> {
     let (names, count) = apply(&daemon, selection, Store::replay_dead).await?;
     for name in names {
-        orders::tell(&daemon, &name, Order::NoteReplay).await;
+        commands::tell(&daemon, &name, Command::NoteReplay).await;
     }
     tracing::info!(events = count, "replayed dead events");
     Ok(Json(Count { count }))

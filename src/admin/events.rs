@@ -130,7 +130,7 @@ pub async fn show(
     let waits =
         |recipient: &&mut Recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying);
     for recipient in view.story.recipients.iter_mut().filter(waits) {
-        let state = daemon.fleet.vitals(&recipient.endpoint).state;
+        let state = daemon.drivers.stats(&recipient.endpoint).state;
         recipient.reason =
             (state != crate::delivery::State::Active).then(|| format!("the endpoint is {state}"));
     }

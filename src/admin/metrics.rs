@@ -173,14 +173,14 @@ impl Scrape {
             })
         });
         labelled(out, ("endpoint_state", "1 for the state that the endpoint is in"), states)?;
-        let vitals = |status: &EndpointStatus| self.daemon.fleet.vitals(&status.name);
+        let stats = |status: &EndpointStatus| self.daemon.drivers.stats(&status.name);
         self.per_endpoint(out, ("request_duration_seconds", "Time that requests took"), |status, _| {
-            vitals(status).request_seconds
+            stats(status).request_seconds
         })?;
         self.per_endpoint(
             out,
             ("delivery_latency_seconds", "Time from acceptance to delivery"),
-            |status, _| vitals(status).delivery_seconds,
+            |status, _| stats(status).delivery_seconds,
         )
     }
 }

@@ -2,17 +2,17 @@
 
 pub mod attempts;
 mod comapi;
+pub mod commands;
 pub mod dead;
 pub mod endpoints;
 mod event_types;
 pub mod events;
 mod extract;
 mod metrics;
-pub mod orders;
 pub mod paging;
 pub mod registration;
+mod severity;
 pub mod status;
-mod tone;
 
 use std::sync::Arc;
 
@@ -31,7 +31,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub use extract::{Given, Named, Params, read_body};
-pub use tone::{Tone, Toned};
+pub use severity::{HasSeverity, Severity};
 
 use crate::daemon::Daemon;
 use crate::event::{Code, Refusal};
@@ -69,13 +69,13 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .routes(routes!(endpoints::list, registration::create))
         .routes(routes!(endpoints::show, registration::update, registration::delete))
         .routes(routes!(registration::rotate_secret))
-        .routes(routes!(orders::pause))
-        .routes(routes!(orders::resume))
-        .routes(routes!(orders::verify))
-        .routes(routes!(orders::test))
-        .routes(routes!(orders::retry_now))
-        .routes(routes!(orders::replay))
-        .routes(routes!(orders::purge))
+        .routes(routes!(commands::pause))
+        .routes(routes!(commands::resume))
+        .routes(routes!(commands::verify))
+        .routes(routes!(commands::test))
+        .routes(routes!(commands::retry_now))
+        .routes(routes!(commands::replay))
+        .routes(routes!(commands::purge))
         .routes(routes!(dead::list))
         .routes(routes!(dead::replay))
         .routes(routes!(dead::purge))

@@ -14,7 +14,7 @@ use super::endpoints::{self, EndpointView, queue_named};
 use super::{Answer, Given, Named, Running, at_store, comapi, make_durable};
 use crate::config::{Endpoint, Origin, Registration};
 use crate::daemon::{Change, Daemon};
-use crate::delivery::Order;
+use crate::delivery::Command;
 use crate::event::{Code, Refusal};
 use crate::format::new_signing_key;
 use crate::text::quoted;
@@ -75,9 +75,13 @@ pub async fn update(
     if let Some(paused) =
         paused.filter(|paused| *paused != (view.status.state == crate::delivery::State::Paused))
     {
-        view = super::orders::give(daemon.clone(), name, if paused { Order::Pause } else { Order::Resume })
-            .await?
-            .0;
+        view = super::commands::give(
+            daemon.clone(),
+            name,
+            if paused { Command::Pause } else { Command::Resume },
+        )
+        .await?
+        .0;
     }
     Ok(Json(EndpointView { warnings, ..view }))
 }
@@ -156,7 +160,7 @@ async fn registered(daemon: &Daemon, name: &str) -> Result<(Arc<Endpoint>, Regis
         Some(_) => Err(Code::Conflict
             .because(format!("{} is in the config file; change it there, and reload", quoted(&name)))),
         None => {
-            Err(queue_named(store, &name).map_or_else(|unknown| unknown, |_| super::orders::removed(&name)))
+            Err(queue_named(store, &name).map_or_else(|unknown| unknown, |_| super::commands::removed(&name)))
         }
     })
     .await

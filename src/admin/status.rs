@@ -82,26 +82,26 @@ impl EndpointStatus {
     pub(super) fn of(daemon: &Daemon, queue: &QueueReport) -> Self {
         let (config, clock) = (daemon.config(), daemon.store.clock);
         let endpoint = config.endpoints.get(&queue.name);
-        let vitals = daemon.fleet.vitals(&queue.name);
+        let stats = daemon.drivers.stats(&queue.name);
         Self {
             name: queue.name.to_string(),
-            state: vitals.state,
+            state: stats.state,
             pending: queue.pending,
             dead: queue.dead,
             delivered: queue.totals.delivered,
             retrying: queue.retrying,
-            in_flight: vitals.in_flight,
+            in_flight: stats.in_flight,
             failed_requests: queue.totals.failed_requests,
-            failures_in_a_row: vitals.failures_in_a_row,
+            failures_in_a_row: stats.failures_in_a_row,
             url: endpoint.map(|endpoint| endpoint.target.url.to_string()),
             format: endpoint.map(|endpoint| endpoint.wire.format.name().into()),
             source: endpoint.map(|endpoint| endpoint.origin),
             oldest_pending_at: queue.waiting_since.map(|since| clock.wall(since.min(clock.now()))),
-            last_success_at: vitals.last_success,
-            last_failure_at: vitals.last_failure.as_ref().map(|(at, _)| *at),
-            last_error: vitals.last_failure.map(|(_, error)| error.to_string()),
-            disabled_because: vitals.disabled_because.map(|reason| reason.to_string()),
-            resting_until: vitals
+            last_success_at: stats.last_success,
+            last_failure_at: stats.last_failure.as_ref().map(|(at, _)| *at),
+            last_error: stats.last_failure.map(|(_, error)| error.to_string()),
+            disabled_because: stats.disabled_because.map(|reason| reason.to_string()),
+            resting_until: stats
                 .resting_until
                 .filter(|until| *until > clock.now())
                 .map(|until| clock.wall(until)),

@@ -13,7 +13,7 @@ use super::client::Client;
 use super::output::{self, bold, paint};
 use super::receiver::{Receiver, Seen};
 use super::{Exit, Failure, Globals, Outcome, daemon};
-use crate::admin::Tone;
+use crate::admin::Severity;
 use crate::config::Config;
 use crate::format::{FORMATS, random_text};
 use crate::json;
@@ -154,9 +154,10 @@ fn describe(seen: &Seen, status: StatusCode) -> String {
         None => ("one event".into(), vec![&*seen.body]),
     };
     let answer = paint(
-        if status.is_success() { Tone::Good } else { Tone::Bad },
+        if status.is_success() { Severity::Good } else { Severity::Bad },
         format!("answered {}", status.as_u16()),
     );
-    let lines = events.into_iter().map(|event| format!("\n     {}", paint(Tone::Plain, excerpt(event, 160))));
+    let lines =
+        events.into_iter().map(|event| format!("\n     {}", paint(Severity::Plain, excerpt(event, 160))));
     format!("   {} got {what}, {signature}, {answer}{}", printable(&seen.path), lines.collect::<String>())
 }

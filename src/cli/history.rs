@@ -7,7 +7,7 @@ use clap::Args;
 use super::client::{Client, parse};
 use super::output::{self, bold, paint};
 use super::{Failure, Globals, Outcome};
-use crate::admin::Tone;
+use crate::admin::Severity;
 use crate::admin::attempts::{self, AttemptQuery, AttemptView};
 use crate::admin::events::{EventBody, EventQuery, Recipient, Story};
 use crate::admin::paging::When;
@@ -68,7 +68,7 @@ impl Log {
                 } else {
                     output::line(format!(
                         "{}  {}",
-                        paint(Tone::Plain, attempt.time),
+                        paint(Severity::Plain, attempt.time),
                         row(attempt)[1..].join("  ")
                     ))?;
                 }

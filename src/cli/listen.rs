@@ -11,7 +11,7 @@ use tokio::net::TcpListener;
 use super::output::{self, paint};
 use super::receiver::{Receiver, Seen};
 use super::{Exit, Globals, Outcome};
-use crate::admin::Tone;
+use crate::admin::Severity;
 use crate::config::read_secret;
 use crate::format::{self, Format};
 use crate::json::{self, ObjectWriter};
@@ -93,9 +93,9 @@ fn headers(seen: &Seen) -> impl Iterator<Item = (&str, std::borrow::Cow<'_, str>
 
 fn print(seen: &Seen, status: StatusCode, verbose: bool) -> Outcome {
     let signature = match seen.signature {
-        Some(Ok(format)) => paint(Tone::Good, format!("verified as {format}")),
-        Some(Err(why)) => paint(Tone::Bad, format!("rejected: {why}")),
-        None => paint(Tone::Plain, "not checked"),
+        Some(Ok(format)) => paint(Severity::Good, format!("verified as {format}")),
+        Some(Err(why)) => paint(Severity::Bad, format!("rejected: {why}")),
+        None => paint(Severity::Plain, "not checked"),
     };
     let what = match json::elements(&seen.body) {
         _ if seen.challenge.is_some() => "  handshake".into(),
@@ -104,14 +104,14 @@ fn print(seen: &Seen, status: StatusCode, verbose: bool) -> Outcome {
     };
     let mut lines = vec![format!(
         "{}  {}  {signature}{what}  answered {}",
-        paint(Tone::Plain, WallTime::now()),
+        paint(Severity::Plain, WallTime::now()),
         printable(&seen.path),
         status.as_u16()
     )];
     lines.extend(
         headers(seen)
             .filter(|_| verbose)
-            .map(|(name, value)| paint(Tone::Plain, format!("  {name}: {value}"))),
+            .map(|(name, value)| paint(Severity::Plain, format!("  {name}: {value}"))),
     );
     lines.extend(seen.body.lines().map(|line| format!("  {}", printable(line))));
     output::line(lines.join("\n"))

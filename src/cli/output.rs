@@ -7,7 +7,7 @@ use anstyle::{AnsiColor, Style};
 use comfy_table::{CellAlignment, Table, presets};
 
 use super::{Exit, Failure, Outcome};
-use crate::admin::{Tone, Toned};
+use crate::admin::{HasSeverity, Severity};
 use crate::text::printable;
 
 pub fn line(text: impl Display) -> Outcome {
@@ -20,15 +20,15 @@ pub fn json(text: &str) -> Outcome {
 }
 
 pub fn error(message: &str) {
-    aside(paint(Tone::Bad, "error:"), message);
+    aside(paint(Severity::Bad, "error:"), message);
 }
 
 pub fn warning(message: &str) {
-    aside(paint(Tone::Held, "warning:"), message);
+    aside(paint(Severity::Held, "warning:"), message);
 }
 
 pub fn hint(message: &str) {
-    aside(paint(Tone::Plain, "hint:"), message);
+    aside(paint(Severity::Plain, "hint:"), message);
 }
 
 fn aside(label: String, message: &str) {
@@ -39,18 +39,18 @@ fn styled(style: Style, text: impl Display) -> String {
     format!("{style}{}{style:#}", printable(&text.to_string()))
 }
 
-pub fn paint(tone: Tone, text: impl Display) -> String {
-    let style = match tone {
-        Tone::Good => AnsiColor::Green.on_default(),
-        Tone::Held => AnsiColor::Yellow.on_default(),
-        Tone::Bad => AnsiColor::Red.on_default(),
-        Tone::Plain => Style::new().dimmed(),
+pub fn paint(severity: Severity, text: impl Display) -> String {
+    let style = match severity {
+        Severity::Good => AnsiColor::Green.on_default(),
+        Severity::Held => AnsiColor::Yellow.on_default(),
+        Severity::Bad => AnsiColor::Red.on_default(),
+        Severity::Plain => Style::new().dimmed(),
     };
     styled(style, text)
 }
 
-pub fn state(state: impl Toned + Display) -> String {
-    paint(state.tone(), state)
+pub fn state(state: impl HasSeverity + Display) -> String {
+    paint(state.severity(), state)
 }
 
 pub fn bold(text: impl Display) -> String {

@@ -3,7 +3,7 @@
 use super::client::Client;
 use super::output::{self, paint};
 use super::{Globals, Outcome};
-use crate::admin::Tone;
+use crate::admin::Severity;
 use crate::admin::status::{EndpointStatus, Reload, Status};
 use crate::text::{count, excerpt, grouped, printable};
 use crate::units::show_size;
@@ -40,7 +40,7 @@ pub fn show(globals: &Globals) -> Outcome {
 
 fn row(endpoint: &EndpointStatus) -> [String; 7] {
     let latest = match (endpoint.trouble(), endpoint.last_success_at) {
-        (Some(trouble), _) => paint(Tone::Bad, excerpt(trouble, 80)),
+        (Some(trouble), _) => paint(Severity::Bad, excerpt(trouble, 80)),
         (None, Some(at)) => format!("succeeded {}", at.relative()),
         (None, None) => "-".into(),
     };

@@ -16,7 +16,7 @@ pub use logging::Logging;
 pub use storage_watch::shortage;
 
 use crate::config::{Config, ConfigError, Endpoint};
-use crate::delivery::Fleet;
+use crate::delivery::Drivers;
 use crate::intake::Intake;
 use crate::name::EndpointName;
 use crate::routing::Router;
@@ -26,7 +26,7 @@ use crate::time::WallTime;
 
 pub struct Daemon {
     pub store: Arc<Store>,
-    pub fleet: Fleet,
+    pub drivers: Drivers,
     pub intake: Arc<Intake>,
     pub started_at: WallTime,
     /// The TCP listener's real address.
@@ -62,7 +62,7 @@ impl Daemon {
     ) -> Arc<Self> {
         let spool = Arc::new(Spool::new(store.clone()));
         let daemon = Arc::new(Self {
-            fleet: Fleet::new(spool.clone()),
+            drivers: Drivers::new(spool.clone()),
             intake: Arc::new(Intake::new(spool.clone(), config.intake)),
             started_at: WallTime::now(),
             http,
@@ -76,7 +76,7 @@ impl Daemon {
         });
         // A driver may have news for another endpoint as soon as it starts.
         daemon.spool.set_router(router(&config));
-        daemon.fleet.enlist(config.endpoints.values(), &config.network).await;
+        daemon.drivers.start_or_update(config.endpoints.values(), &config.network).await;
         tokio::spawn(storage_watch::run(daemon.spool.clone()));
         daemon
     }
@@ -112,8 +112,8 @@ impl Daemon {
         self.logging.set_level(config.log.level);
         self.store.set_limits(config.storage);
         self.intake.set_limits(config.intake);
-        self.fleet.refresh_trust();
-        self.fleet.enlist(config.endpoints.values(), &config.network).await;
+        self.drivers.refresh_trust();
+        self.drivers.start_or_update(config.endpoints.values(), &config.network).await;
         let endpoints = config.endpoints.len();
         change.publish(config).await;
         info!(endpoints, "reloaded the config");
@@ -124,7 +124,7 @@ impl Daemon {
 impl Change<'_> {
     pub async fn put(&self, endpoint: Arc<Endpoint>) {
         let mut config = Config::clone(&self.daemon.config());
-        self.daemon.fleet.enlist([&endpoint].into_iter(), &config.network).await;
+        self.daemon.drivers.start_or_update([&endpoint].into_iter(), &config.network).await;
         config.endpoints.insert(endpoint.name.clone(), endpoint);
         self.publish(config).await;
     }
@@ -140,7 +140,7 @@ impl Change<'_> {
         let config = Arc::new(config);
         self.daemon.spool.set_router(router(&config));
         self.daemon.config.store(config.clone());
-        self.daemon.fleet.dismiss(|name| config.endpoints.contains_key(name)).await;
+        self.daemon.drivers.remove(|name| config.endpoints.contains_key(name)).await;
     }
 }
 

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use serde_json::{Map, Value};
 
 use super::session::{Form, Posted, Visit};
-use super::widgets::{Tone, endpoint_path, note};
+use super::widgets::{Severity, endpoint_path, note};
 use crate::admin::endpoints::EndpointView;
 use crate::admin::{Given, registration};
 use crate::format::{FORMATS, Format};
@@ -51,7 +51,7 @@ fn secret_once(view: &EndpointView) -> Markup {
             p { strong { "Added." } " Give this secret to the receiver now: it is not shown again." }
             code.secret tabindex="0" { (view.secret.as_deref().unwrap_or_default()) }
         }
-        @for warning in &view.warnings { (note(Tone::Held, warning)) }
+        @for warning in &view.warnings { (note(Severity::Held, warning)) }
     }
 }
 
@@ -66,7 +66,7 @@ fn content(visit: &Visit, form: &Form, complaint: Option<&str>) -> Markup {
     };
     html! { div.narrow {
         div.title { h1 { (TITLE) } }
-        @if let Some(complaint) = complaint { (note(Tone::Bad, complaint)) }
+        @if let Some(complaint) = complaint { (note(Severity::Bad, complaint)) }
         (visit.form("/add", html! { div.card.fields {
             label.field {
                 "Name"

@@ -13,7 +13,7 @@ const WIDTH: usize = CHART_MINUTES * STEP;
 pub fn of<'a>(daemon: &Daemon, endpoints: impl IntoIterator<Item = &'a str>) -> Markup {
     let mut minutes = [Tally::default(); CHART_MINUTES];
     for name in endpoints {
-        daemon.fleet.vitals(name).add_to(&mut minutes, daemon.store.clock.now());
+        daemon.drivers.stats(name).add_to(&mut minutes, daemon.store.clock.now());
     }
     let top = round_up(minutes.iter().map(|tally| tally.delivered + tally.failed).max().unwrap_or(0));
     // One failure among a million must still show.

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::login::is_local;
 use super::session::{Posted, Visit};
-use super::widgets::{Tone, endpoint_link, event_link, link_to, note, time};
+use super::widgets::{Severity, endpoint_link, event_link, link_to, note, time};
 use crate::admin::dead::{self, DeadEvent, DeadQuery, Selection};
 use crate::admin::{Given, Params};
 use crate::event::Refusal;
@@ -75,8 +75,10 @@ pub async fn replay(Posted(visit, form): Posted) -> Response {
         all: form.get("all").is_some(),
     };
     let flash = match dead::replay(visit.dashboard.running(), Given(selection)).await {
-        Ok(Json(replayed)) => note(Tone::Good, &format!("Queued {} again.", count(replayed.count, "event"))),
-        Err(refusal) => note(Tone::Bad, &refusal.message),
+        Ok(Json(replayed)) => {
+            note(Severity::Good, &format!("Queued {} again.", count(replayed.count, "event")))
+        }
+        Err(refusal) => note(Severity::Bad, &refusal.message),
     };
     visit.go_to(form.get("back").filter(|back| is_local(back)).unwrap_or("/dead"), flash)
 }

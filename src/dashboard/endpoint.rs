@@ -5,12 +5,12 @@ use axum::response::Response;
 use maud::{Markup, html};
 
 use super::session::{Posted, Visit};
-use super::widgets::{Tone, badge, endpoint_path, figure, link_to, note, number, time};
+use super::widgets::{Severity, badge, endpoint_path, figure, link_to, note, number, time};
 use super::{attempts, chart};
 use crate::admin::attempts::{AttemptQuery, AttemptView, Outcome};
 use crate::admin::endpoints::{self, EndpointView};
 use crate::admin::status::EndpointStatus;
-use crate::admin::{self, Named, Params, orders};
+use crate::admin::{self, Named, Params, commands};
 use crate::delivery::State;
 use crate::event::{Code, Refusal};
 
@@ -33,7 +33,7 @@ async fn content(visit: &Visit, name: &str) -> Result<Markup, Refusal> {
             }
             @if status.state != State::Removed { (visit.form(&endpoint_path(name), buttons(status.state))) }
         }
-        @if let Some((tone, text)) = explanation(status) { (note(tone, &text)) }
+        @if let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
         dl.figures {
             (figure("Delivered", number(status.delivered), html! {
                 @if let Some(at) = status.last_success_at { "last success " (time(at)) }
@@ -66,20 +66,22 @@ fn buttons(state: State) -> Markup {
     } }
 }
 
-fn explanation(status: &EndpointStatus) -> Option<(Tone, String)> {
+fn explanation(status: &EndpointStatus) -> Option<(Severity, String)> {
     let cause = status.trouble().map(|trouble| format!(" The last failure: {trouble}")).unwrap_or_default();
     Some(match (status.state, status.resting_until) {
-        (State::Disabled, _) => (Tone::Bad, format!("Events are held until you resume.{cause}")),
-        (State::Paused, _) => (Tone::Held, "Events are held until you resume.".into()),
-        (State::Unverified, _) => (Tone::Held, format!("Events are held until the handshake passes.{cause}")),
+        (State::Disabled, _) => (Severity::Bad, format!("Events are held until you resume.{cause}")),
+        (State::Paused, _) => (Severity::Held, "Events are held until you resume.".into()),
+        (State::Unverified, _) => {
+            (Severity::Held, format!("Events are held until the handshake passes.{cause}"))
+        }
         (State::Removed, _) => {
-            (Tone::Held, "It has been removed. Its events stay until it returns or is purged.".into())
+            (Severity::Held, "It has been removed. Its events stay until it returns or is purged.".into())
         }
         (_, Some(until)) => {
-            (Tone::Held, format!("The receiver asked for a rest, which ends {}.", until.relative()))
+            (Severity::Held, format!("The receiver asked for a rest, which ends {}.", until.relative()))
         }
         (State::Failing, None) => {
-            (Tone::Bad, format!("It gets one request every few seconds until one succeeds.{cause}"))
+            (Severity::Bad, format!("It gets one request every few seconds until one succeeds.{cause}"))
         }
         (State::Active, None) => return None,
     })
@@ -96,23 +98,23 @@ fn settings(view: &EndpointView) -> Markup {
 
 pub async fn act(Named(name): Named, Posted(visit, form): Posted) -> Response {
     let (running, named) = (visit.dashboard.running(), Named(name.clone()));
-    let done = |text: &'static str| move |_| note(Tone::Good, text);
+    let done = |text: &'static str| move |_| note(Severity::Good, text);
     let checked = |what: &'static str| {
         move |Json(attempt): Json<AttemptView>| match attempt.outcome {
             Outcome::Delivered => note(
-                Tone::Good,
+                Severity::Good,
                 &format!("The {what} passed: {} in {}.", attempt.result(), attempt.duration()),
             ),
-            _ => note(Tone::Bad, &format!("The {what} failed: {}", attempt.result())),
+            _ => note(Severity::Bad, &format!("The {what} failed: {}", attempt.result())),
         }
     };
     let result = match form.get("action") {
-        Some("verify") => orders::verify(running, named).await.map(checked("handshake")),
-        Some("test") => orders::test(running, named).await.map(checked("test")),
-        Some("pause") => orders::pause(running, named).await.map(done("Paused.")),
-        Some("resume") => orders::resume(running, named).await.map(done("Resumed.")),
-        Some("retry-now") => orders::retry_now(running, named).await.map(done("All retries are due now.")),
+        Some("verify") => commands::verify(running, named).await.map(checked("handshake")),
+        Some("test") => commands::test(running, named).await.map(checked("test")),
+        Some("pause") => commands::pause(running, named).await.map(done("Paused.")),
+        Some("resume") => commands::resume(running, named).await.map(done("Resumed.")),
+        Some("retry-now") => commands::retry_now(running, named).await.map(done("All retries are due now.")),
         _ => Err(Code::InvalidField.because("there is no such action")),
     };
-    visit.go_to(&endpoint_path(&name), result.unwrap_or_else(|refusal| note(Tone::Bad, &refusal.message)))
+    visit.go_to(&endpoint_path(&name), result.unwrap_or_else(|refusal| note(Severity::Bad, &refusal.message)))
 }

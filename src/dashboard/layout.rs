@@ -5,7 +5,7 @@ use http::StatusCode;
 use maud::{DOCTYPE, Markup, html};
 
 use super::session::Visit;
-use super::widgets::{Tone, note};
+use super::widgets::{Severity, note};
 use crate::event::Refusal;
 
 const SECTIONS: [(&str, &str); 3] = [("/", "Overview"), ("/attempts", "Attempts"), ("/dead", "Dead queue")];
@@ -32,7 +32,7 @@ impl Visit {
         let (status, content) = match content {
             Ok(content) => (StatusCode::OK, content),
             Err(refusal) => {
-                (refusal.code.status(), html! { h1 { (title) } (note(Tone::Bad, &refusal.message)) })
+                (refusal.code.status(), html! { h1 { (title) } (note(Severity::Bad, &refusal.message)) })
             }
         };
         let body = html! {

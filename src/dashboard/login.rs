@@ -8,7 +8,7 @@ use maud::html;
 use serde::Deserialize;
 
 use super::session::{COOKIE_NAME, Form, Posted};
-use super::widgets::{Tone, note};
+use super::widgets::{Severity, note};
 use super::{Shared, layout};
 use crate::admin::Params;
 
@@ -26,7 +26,7 @@ fn form(status: StatusCode, next: Option<&str>, complaint: Option<&str>) -> Resp
         main.login {
             form.card method="post" action="/login" {
                 h1.brand { img src="/icon.svg" alt="" width="28" height="28"; "hookspool" }
-                @if let Some(complaint) = complaint { (note(Tone::Bad, complaint)) }
+                @if let Some(complaint) = complaint { (note(Severity::Bad, complaint)) }
                 input type="hidden" name="next" value=[next];
                 label.field {
                     "Admin token"

@@ -7,9 +7,9 @@ use serde::Deserialize;
 
 use super::chart;
 use super::session::Visit;
-use super::widgets::{Tone, badge, endpoint_link, figure, note, number, time};
+use super::widgets::{Severity, badge, endpoint_link, figure, note, number, time};
 use crate::admin::status::{self, EndpointStatus, Status};
-use crate::admin::{Params, Toned};
+use crate::admin::{HasSeverity, Params};
 use crate::text::count;
 use crate::units::show_size;
 
@@ -32,10 +32,10 @@ fn content(visit: &Visit, status: &Status, filter: Option<&str>) -> Markup {
     let wanted = filter.unwrap_or_default().to_lowercase();
     let mut rows: Vec<_> =
         all.iter().filter(|endpoint| endpoint.name.to_lowercase().contains(&wanted)).collect();
-    rows.sort_by_key(|endpoint| (endpoint.state.tone(), endpoint.trouble().is_none()));
+    rows.sort_by_key(|endpoint| (endpoint.state.severity(), endpoint.trouble().is_none()));
     html! {
         div.title { h1 { "Overview" } a.button.primary href="/add" { "Add endpoint" } }
-        @for alarm in status.alarms() { (note(Tone::Bad, &alarm)) }
+        @for alarm in status.alarms() { (note(Severity::Bad, &alarm)) }
         dl.figures {
             (figure("Delivered", sum(|each| each.delivered), html! {
                 "to " (count(all.len() as u64, "endpoint"))

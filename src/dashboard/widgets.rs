@@ -4,30 +4,30 @@ use std::fmt::Display;
 
 use maud::{Markup, html};
 
-pub use crate::admin::Tone;
-use crate::admin::Toned;
+use crate::admin::HasSeverity;
+pub use crate::admin::Severity;
 use crate::text::{grouped, url_encoded};
 use crate::time::WallTime;
 
-fn class(tone: Tone) -> &'static str {
-    match tone {
-        Tone::Good => "good",
-        Tone::Held => "held",
-        Tone::Bad => "bad",
-        Tone::Plain => "plain",
+fn class(severity: Severity) -> &'static str {
+    match severity {
+        Severity::Good => "good",
+        Severity::Held => "held",
+        Severity::Bad => "bad",
+        Severity::Plain => "plain",
     }
 }
 
-pub fn badge(state: impl Toned + Display) -> Markup {
-    html! { span.badge.(class(state.tone())) { (state) } }
+pub fn badge(state: impl HasSeverity + Display) -> Markup {
+    html! { span.badge.(class(state.severity())) { (state) } }
 }
 
 /// Backticks in the text mark code, as they do in the daemon's messages.
-pub fn note(tone: Tone, text: &str) -> Markup {
+pub fn note(severity: Severity, text: &str) -> Markup {
     let mut chars = text.chars();
     let text: String = chars.next().into_iter().flat_map(char::to_uppercase).chain(chars).collect();
     html! {
-        p.note.(class(tone)) role=(if tone == Tone::Bad { "alert" } else { "status" }) {
+        p.note.(class(severity)) role=(if severity == Severity::Bad { "alert" } else { "status" }) {
             @for (at, part) in text.split('`').enumerate() {
                 @if at % 2 == 0 { (part) } @else { code { (part) } }
             }

@@ -12,17 +12,17 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinSet;
 
-use super::courier::{Courier, Delivery};
 use super::machine::{Action, FlightId, Machine, Report, Request};
 use super::reporter::{self, Reporter};
-use super::{Vitals, errand};
+use super::sender::{Delivery, Sender};
+use super::{LiveStats, store_io};
+use crate::fault_log::FaultLog;
 use crate::store::{Attempt, Fingerprint, Store};
 use crate::time::Moment;
-use crate::trouble::Trouble;
 
 /// Something that an operator wants.
 #[derive(Clone, Copy, Debug)]
-pub enum Order {
+pub enum Command {
     Pause,
     Resume,
     RetryNow,
@@ -36,11 +36,11 @@ pub enum Check {
     Test,
 }
 
-pub enum Command {
+pub enum Instruction {
     /// Answered once it has taken effect in the store.
-    Obey(Order, oneshot::Sender<()>),
+    Obey(Command, oneshot::Sender<()>),
     Check(Check, oneshot::Sender<Attempt>),
-    Reconfigure(Arc<Courier>, Fingerprint, oneshot::Sender<()>),
+    Reconfigure(Arc<Sender>, Fingerprint, oneshot::Sender<()>),
     /// What is still in flight at the deadline is aborted.
     Stop(Instant),
 }
@@ -49,9 +49,9 @@ type Checked = (Check, Delivery, Option<oneshot::Sender<Attempt>>);
 
 pub struct Driver {
     machine: Machine,
-    courier: Arc<Courier>,
+    sender: Arc<Sender>,
     store: Arc<Store>,
-    vitals: Arc<Mutex<Vitals>>,
+    stats: Arc<Mutex<LiveStats>>,
     flights: JoinSet<(FlightId, Delivery)>,
     checks: FuturesUnordered<BoxFuture<'static, Checked>>,
     errand: Option<BoxFuture<'static, (Report, io::Result<()>)>>,
@@ -62,16 +62,16 @@ pub struct Driver {
     stop_by: Option<Instant>,
     prune_at: Option<Instant>,
     reporter: Reporter,
-    trouble: Trouble,
+    faults: FaultLog,
 }
 
 impl Driver {
-    pub fn new(machine: Machine, courier: Arc<Courier>, vitals: Arc<Mutex<Vitals>>) -> Self {
+    pub fn new(machine: Machine, sender: Arc<Sender>, stats: Arc<Mutex<LiveStats>>) -> Self {
         let driver = Self {
             machine,
-            store: courier.spool.store.clone(),
-            courier,
-            vitals,
+            store: sender.spool.store.clone(),
+            sender,
+            stats,
             flights: JoinSet::new(),
             checks: FuturesUnordered::new(),
             errand: None,
@@ -81,16 +81,16 @@ impl Driver {
             stop_by: None,
             prune_at: None,
             reporter: Reporter::default(),
-            trouble: Trouble::new("a queue cannot be read or updated", "the queue works again"),
+            faults: FaultLog::new("a queue cannot be read or updated", "the queue works again"),
         };
-        driver.show_vitals();
+        driver.show_stats();
         driver
     }
 
     /// Boxed, because the task would otherwise keep room for the driver twice, and for 32 commands.
     pub async fn run(
         mut self: Box<Self>,
-        mut commands: mpsc::UnboundedReceiver<Box<Command>>,
+        mut commands: mpsc::UnboundedReceiver<Box<Instruction>>,
         arrivals: Arc<Notify>,
     ) {
         let mut arrival = pin!(arrivals.notified());
@@ -114,7 +114,7 @@ impl Driver {
                 Some(command) = commands.recv() => self.obey(*command),
                 Some((report, result)) = OptionFuture::from(self.errand.as_mut()) => {
                     self.finish_errand(report);
-                    if self.trouble.note(result).is_none() && self.stop_by.is_some() {
+                    if self.faults.note(result).is_none() && self.stop_by.is_some() {
                         return;
                     }
                 }
@@ -143,31 +143,31 @@ impl Driver {
                 Action::Send(request) => self.launch(request),
                 Action::Handshake => self.start_check(Check::Handshake, None),
                 Action::Tell(notice) => {
-                    reporter::tell(&self.courier.spool, &self.courier.endpoint.name, notice)
+                    reporter::tell(&self.sender.spool, &self.sender.endpoint.name, notice)
                 }
                 Action::Run(errand) => {
                     let (endpoint, attempts) =
-                        (self.courier.endpoint.clone(), std::mem::take(&mut self.attempts));
+                        (self.sender.endpoint.clone(), std::mem::take(&mut self.attempts));
                     self.waiting_on_errand.append(&mut self.waiters);
-                    self.errand = Some(errand::run(self.store.clone(), endpoint, attempts, errand).boxed());
+                    self.errand = Some(store_io::run(self.store.clone(), endpoint, attempts, errand).boxed());
                 }
             }
         }
-        self.show_vitals();
+        self.show_stats();
     }
 
-    fn show_vitals(&self) {
-        let (mut vitals, standing) = (self.vitals.lock(), self.machine.standing());
-        vitals.state = self.machine.state();
-        vitals.in_flight = self.machine.in_flight();
-        vitals.failures_in_a_row = standing.failures_in_a_row;
-        vitals.disabled_because.clone_from(&standing.disabled);
-        vitals.resting_until = standing.resting_until;
+    fn show_stats(&self) {
+        let (mut stats, standing) = (self.stats.lock(), self.machine.standing());
+        stats.state = self.machine.state();
+        stats.in_flight = self.machine.in_flight();
+        stats.failures_in_a_row = standing.failures_in_a_row;
+        stats.disabled_because.clone_from(&standing.disabled);
+        stats.resting_until = standing.resting_until;
     }
 
     fn launch(&mut self, request: Request) {
-        let courier = self.courier.clone();
-        self.flights.spawn(async move { (request.id, courier.deliver(request).await) });
+        let sender = self.sender.clone();
+        self.flights.spawn(async move { (request.id, sender.deliver(request).await) });
     }
 
     fn land(&mut self, (id, delivery): (FlightId, Delivery)) {
@@ -178,16 +178,16 @@ impl Driver {
     }
 
     fn note(&mut self, now: Moment, delivery: &Delivery) {
-        self.vitals.lock().note(now, delivery);
-        self.reporter.log_attempt(now, &self.courier.endpoint.name, &delivery.attempt);
-        self.prune_at = self.prune_at.or_else(|| self.courier.client.prune(Instant::now()));
+        self.stats.lock().note(now, delivery);
+        self.reporter.log_attempt(now, &self.sender.endpoint.name, &delivery.attempt);
+        self.prune_at = self.prune_at.or_else(|| self.sender.client.prune(Instant::now()));
     }
 
     fn start_check(&mut self, check: Check, asker: Option<oneshot::Sender<Attempt>>) {
-        let courier = self.courier.clone();
+        let sender = self.sender.clone();
         self.checks.push(match check {
-            Check::Handshake => async move { (check, courier.handshake().await, asker) }.boxed(),
-            Check::Test => async move { (check, courier.test().await, asker) }.boxed(),
+            Check::Handshake => async move { (check, sender.handshake().await, asker) }.boxed(),
+            Check::Test => async move { (check, sender.test().await, asker) }.boxed(),
         });
     }
 
@@ -212,29 +212,29 @@ impl Driver {
         self.machine.handle_arrival();
     }
 
-    fn obey(&mut self, command: Command) {
+    fn obey(&mut self, command: Instruction) {
         let now = self.store.clock.now();
         match command {
-            Command::Obey(order, asker) => {
+            Instruction::Obey(order, asker) => {
                 match order {
-                    Order::Pause => self.machine.handle_pause(),
-                    Order::Resume => self.machine.handle_resume(now),
-                    Order::RetryNow => self.machine.handle_retry_now(),
-                    Order::NotePurge => self.machine.handle_purge(),
-                    Order::NoteReplay => self.machine.handle_replay(),
+                    Command::Pause => self.machine.handle_pause(),
+                    Command::Resume => self.machine.handle_resume(now),
+                    Command::RetryNow => self.machine.handle_retry_now(),
+                    Command::NotePurge => self.machine.handle_purge(),
+                    Command::NoteReplay => self.machine.handle_replay(),
                 }
                 self.answer_after_errand(Some(asker), ());
             }
-            Command::Check(check, asker) => self.start_check(check, Some(asker)),
-            Command::Reconfigure(courier, fingerprint, asker) => {
-                if self.machine.handle_config(now, courier.endpoint.policy.clone(), fingerprint) {
+            Instruction::Check(check, asker) => self.start_check(check, Some(asker)),
+            Instruction::Reconfigure(sender, fingerprint, asker) => {
+                if self.machine.handle_config(now, sender.endpoint.policy.clone(), fingerprint) {
                     self.abort_requests();
                 }
-                self.courier = courier;
-                self.show_vitals();
+                self.sender = sender;
+                self.show_stats();
                 let _ = asker.send(());
             }
-            Command::Stop(deadline) => {
+            Instruction::Stop(deadline) => {
                 self.machine.handle_stop();
                 self.stop_by = Some(deadline);
             }
@@ -244,7 +244,7 @@ impl Driver {
     fn ring(&mut self) {
         let now = Instant::now();
         if self.prune_at.is_some_and(|at| at <= now) {
-            self.prune_at = self.courier.client.prune(now);
+            self.prune_at = self.sender.client.prune(now);
         }
         if self.stop_by.is_some_and(|deadline| deadline <= now) {
             self.abort_requests();

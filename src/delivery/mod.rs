@@ -3,16 +3,16 @@
 //! A [`machine`] decides and does no I/O. A [`driver`] task for each endpoint carries that out.
 
 mod answer;
-mod courier;
 mod driver;
-mod errand;
-mod fleet;
+mod drivers;
 mod machine;
 mod quick_reply;
 mod reporter;
-mod vitals;
+mod sender;
+mod stats;
+mod store_io;
 
-pub use driver::{Check, Order};
-pub use fleet::{Fleet, Handle};
+pub use driver::{Check, Command};
+pub use drivers::{Drivers, Handle};
 pub use machine::State;
-pub use vitals::{CHART_MINUTES, Tally, Vitals};
+pub use stats::{CHART_MINUTES, LiveStats, Tally};

@@ -18,7 +18,13 @@ impl Format for Comapi {
     }
 
     fn conventions(&self) -> Conventions {
-        Conventions { catalogue: include_str!("catalogue/comapi.toml"), ..USUAL }
+        // Comapi retries every answer but a 400, and sends nothing again after that.
+        Conventions {
+            disable_on: &[],
+            split_batches: false,
+            catalogue: include_str!("catalogue/comapi.toml"),
+            ..USUAL
+        }
     }
 
     fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {

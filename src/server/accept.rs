@@ -10,11 +10,11 @@ use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::time::{sleep, timeout};
 
 use super::Server;
-use super::crowd::{BREATHER, Seat};
+use super::connection_limit::{BREATHER, Seat};
 use super::http::Door;
 use super::listeners::{Listeners, Socket};
 use crate::event::Code;
-use crate::trouble::Trouble;
+use crate::fault_log::FaultLog;
 
 const METHODS: [&[u8]; 7] = [b"POST ", b"GET ", b"HEAD ", b"PUT ", b"PATCH ", b"DELETE ", b"OPTIONS "];
 
@@ -53,12 +53,12 @@ impl Server {
 
     /// `None` once the daemon is stopping.
     async fn next<T, F: Future<Output = io::Result<T>>>(&self, accept: impl Fn() -> F) -> Option<T> {
-        let mut trouble = Trouble::new("connections cannot be accepted", "connections are accepted again");
+        let mut faults = FaultLog::new("connections cannot be accepted", "connections are accepted again");
         loop {
-            if let Some(accepted) = trouble.note(self.stopping.run_until_cancelled(accept()).await?) {
+            if let Some(accepted) = faults.note(self.stopping.run_until_cancelled(accept()).await?) {
                 return Some(accepted);
             }
-            self.crowd.pressure.notify_waiters();
+            self.connection_limit.pressure.notify_waiters();
             sleep(BREATHER).await;
         }
     }
@@ -86,17 +86,17 @@ impl Server {
         // An operator must get in however many producers there are.
         let is_counted = door != Door::Admin;
         let seat = if is_counted {
-            self.crowd.find_seat(self.daemon.intake.limits().max_connections).await
+            self.connection_limit.find_seat(self.daemon.intake.limits().max_connections).await
         } else {
             None
         };
         if is_counted && seat.is_none() {
-            if let Some(seat) = self.crowd.seat_for_refusal() {
+            if let Some(seat) = self.connection_limit.seat_for_refusal() {
                 self.tasks.spawn(timeout(GRACE, turn_away(stream, seat)));
             }
             return;
         }
-        let (server, silence) = (self.clone(), self.crowd.note_silence().filter(|_| is_counted));
+        let (server, silence) = (self.clone(), self.connection_limit.note_silence().filter(|_| is_counted));
         self.tasks.spawn(async move {
             let _seat = seat;
             let first = tokio::select! {
@@ -113,7 +113,7 @@ impl Server {
         sleep(GRACE).await;
         tokio::select! {
             () = sleep(self.daemon.intake.limits().idle_timeout.saturating_sub(GRACE)) => {}
-            () = self.crowd.pressure.notified() => {}
+            () = self.connection_limit.pressure.notified() => {}
             () = self.stopping.cancelled().then(|()| sleep(2 * GRACE)) => {}
         }
     }

@@ -1,7 +1,7 @@
 //! The daemon's life, from opening the store to the last checkpoint, and its listeners.
 
 mod accept;
-mod crowd;
+mod connection_limit;
 mod http;
 mod listeners;
 mod signals;
@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{info, warn};
 
-use crowd::Crowd;
+use connection_limit::ConnectionLimit;
 use listeners::Listeners;
 pub use signals::{Signal, Signals};
 
@@ -41,7 +41,7 @@ pub struct Server {
     pub daemon: Arc<Daemon>,
     api: axum::Router,
     dashboard: axum::Router,
-    crowd: Crowd,
+    connection_limit: ConnectionLimit,
     stopping: CancellationToken,
     /// Listeners and connections.
     tasks: TaskTracker,
@@ -66,7 +66,7 @@ impl Server {
         let server = Arc::new(Self {
             api: admin::router(daemon.clone()),
             dashboard: dashboard::router(daemon.clone()),
-            crowd: Crowd::new(most_files),
+            connection_limit: ConnectionLimit::new(most_files),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
             daemon,
@@ -94,7 +94,7 @@ impl Server {
         self.tasks.close();
         let producers = tokio::time::timeout(patience.max(LAST_WORDS), self.tasks.wait());
         tokio::select! {
-            _ = async { tokio::join!(producers, self.daemon.fleet.shut_down(deadline)) } => {}
+            _ = async { tokio::join!(producers, self.daemon.drivers.shut_down(deadline)) } => {}
             () = async { while signals.next().await != Signal::Stop {} } => {
                 warn!("told again to stop; the requests in flight will be repeated");
             }

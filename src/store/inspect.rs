@@ -57,7 +57,7 @@ impl Store {
             dead: queue.dead.count(),
             totals: queue.profile.totals,
             // The counts matter most when the disk is failing.
-            waiting_since: queue.waiting_since(&ledger.table).unwrap_or(queue.horizon.oldest),
+            waiting_since: queue.waiting_since(&ledger.table).unwrap_or(queue.earliest.oldest),
         })
     }
 

@@ -9,9 +9,9 @@
 //! docs/architecture.md lists the files.
 
 mod codec;
+mod consume;
 mod folder;
 mod frame;
-mod handout;
 mod history;
 mod ids;
 mod inspect;
@@ -35,12 +35,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+pub use consume::{Claimed, Item};
 pub use folder::{FORMAT_VERSION, OpenError};
-pub use handout::{Handout, Item};
 pub use history::{Attempt, Found, Search, Verdict};
 pub use inspect::{QueueReport, StorageReport};
 pub use ledger::{
-    Fingerprint, Horizon, Outage, Outcome, Outlook, Place, Settlement, Standing, Toll, Wait, Want,
+    DeadCount, EarliestTimes, Fingerprint, Outage, Outcome, Place, QueueHints, Settlement, Start,
+    StoredHealth, Tries, Wait, Want,
 };
 pub use operate::DeadChoice;
 pub use runs::Runs;

@@ -123,7 +123,7 @@ impl Run {
                 self.accept(events, size, audience, first_id)
             }
             Step::Attempt { endpoint, events, outcome } => self.attempt(endpoint, events, outcome),
-            Step::Hasten(endpoint) => _ = store.hasten(&name(endpoint)).unwrap(),
+            Step::Hasten(endpoint) => _ = store.retry_now(&name(endpoint)).unwrap(),
             Step::ReplayDead(endpoint) => {
                 let dead = self.queues[endpoint].values_mut().filter(|state| **state == State::Dead);
                 let expected = dead.map(|state| *state = State::Waiting).count() as u64;
@@ -199,26 +199,32 @@ impl Run {
     }
 
     fn attempt(&mut self, endpoint: usize, events: u64, outcome: u8) {
-        let want = Want { fresh_events: events, retries: 2, bytes: 6000, ordered: false };
-        let handout = self.store.claim(&name(endpoint), want, |event| event.payload.to_owned()).unwrap();
+        let want =
+            Want { fresh_events: events, start: Start::Oldest, retries: 2, bytes: 6000, ordered: false };
+        let claimed = self.store.claim(&name(endpoint), want, |event| event.payload.to_owned()).unwrap();
         let queue = &mut self.queues[endpoint];
         let oldest_waiting = queue.iter().filter(|(_, state)| **state == State::Waiting).map(|(seq, _)| *seq);
         assert!(
-            handout.fresh.iter().map(|item| item.seq).eq(oldest_waiting.clone().take(handout.fresh.len()))
+            claimed.fresh.iter().map(|item| item.seq).eq(oldest_waiting.clone().take(claimed.fresh.len()))
         );
-        assert_eq!(handout.outlook.has_fresh, oldest_waiting.count() > handout.fresh.len());
+        assert_eq!(claimed.hints.has_fresh, oldest_waiting.count() > claimed.fresh.len());
 
-        for (attempts, items) in handout.retries.into_iter().chain([(0, handout.fresh)]) {
+        for (Tries { attempts, .. }, items) in
+            claimed.retries.into_iter().chain([(Tries::default(), claimed.fresh)])
+        {
             let before = if attempts == 0 { State::Waiting } else { State::Retrying(attempts) };
             let (attempts, now) = (attempts + 1, self.store.clock.now());
             let (outcome, after) = match outcome {
                 0..=2 => (Outcome::Delivered, None),
                 3 => (
-                    Outcome::Retry { attempts, due: now - Duration::from_secs(1) },
+                    Outcome::Retry { tries: Tries::of_attempts(attempts), due: now - Duration::from_secs(1) },
                     Some(State::Retrying(attempts)),
                 ),
                 4 => (
-                    Outcome::Retry { attempts, due: now + Duration::from_secs(3600) },
+                    Outcome::Retry {
+                        tries: Tries::of_attempts(attempts),
+                        due: now + Duration::from_secs(3600),
+                    },
                     Some(State::Retrying(attempts)),
                 ),
                 5 => (Outcome::Dead { attempts, reason: "test".into() }, Some(State::Dead)),

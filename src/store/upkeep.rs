@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use super::Store;
 use super::journal::Usage;
+use crate::fault_log::FaultLog;
 use crate::name::EndpointName;
 use crate::time::Moment;
-use crate::trouble::Trouble;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(250);
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(500);
@@ -23,15 +23,15 @@ impl Store {
     pub fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
         let (checkpointer, janitor) = (self.clone(), self.clone());
         self.spawn("checkpoint", move |stop| {
-            let trouble = Trouble::new(
+            let faults = FaultLog::new(
                 "the queues cannot be saved; a restart would repeat deliveries",
                 "the queues are saved again",
             );
-            repeat(&stop, CHECKPOINT_INTERVAL, trouble, || checkpointer.checkpoint());
+            repeat(&stop, CHECKPOINT_INTERVAL, faults, || checkpointer.checkpoint());
         })?;
         self.spawn("janitor", move |stop| {
-            let trouble = Trouble::new("space cannot be reclaimed", "space is reclaimed again");
-            repeat(&stop, RECLAIM_INTERVAL, trouble, || janitor.tidy());
+            let faults = FaultLog::new("space cannot be reclaimed", "space is reclaimed again");
+            repeat(&stop, RECLAIM_INTERVAL, faults, || janitor.tidy());
         })
     }
 
@@ -155,13 +155,13 @@ impl Store {
 fn repeat(
     stop: &Receiver<()>,
     interval: Duration,
-    mut trouble: Trouble,
+    mut faults: FaultLog,
     mut work: impl FnMut() -> io::Result<()>,
 ) {
     let mut pause = interval;
     while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         let started = Instant::now();
-        trouble.note(work());
+        faults.note(work());
         // Slow rounds must leave the ledger to others most of the time.
         pause = interval.max(started.elapsed().min(Duration::from_secs(2)));
     }

@@ -15,9 +15,9 @@ use super::ledger::Wait;
 use super::submission::Entry;
 use super::{Limits, RESERVE, Receipt, Store, Submission};
 use crate::event::{Code, Refusal, Seq, uuid_text};
+use crate::fault_log::FaultLog;
 use crate::name::EndpointName;
 use crate::time::{Moment, Reading};
-use crate::trouble::Trouble;
 use crate::units::show_size;
 
 /// Keeps the wait for an acknowledgement short under a flood.
@@ -40,7 +40,7 @@ pub struct Writer {
     commit: Commit,
     /// The producers' ids in `commit`.
     new_ids: HashMap<Key, Seq>,
-    trouble: Trouble,
+    faults: FaultLog,
 }
 
 /// Consecutive events that enter the same queues in the same way.
@@ -52,8 +52,8 @@ struct Arrival<'a> {
 
 impl Writer {
     pub fn new(store: Arc<Store>, appender: Appender, next_seq: Seq) -> Self {
-        let trouble = Trouble::new("events are being refused", "events are accepted again");
-        Self { store, appender, next_seq, commit: Commit::default(), new_ids: HashMap::new(), trouble }
+        let faults = FaultLog::new("events are being refused", "events are accepted again");
+        Self { store, appender, next_seq, commit: Commit::default(), new_ids: HashMap::new(), faults }
     }
 
     pub fn run(mut self, requests: &mpsc::Receiver<Request>) {
@@ -89,9 +89,9 @@ impl Writer {
 
     fn note_trouble(&mut self, submissions: &[Submission], answers: &[Answer]) {
         match answers.iter().find_map(|answer| answer.as_ref().err()) {
-            Some(refusal) => self.trouble.began(refusal),
+            Some(refusal) => self.faults.began(refusal),
             None if submissions.iter().any(|submission| !submission.urgent) && self.commit.size() > 0 => {
-                self.trouble.ended()
+                self.faults.ended()
             }
             None => {}
         }

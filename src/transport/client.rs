@@ -12,7 +12,7 @@ use tokio::sync::OnceCell;
 use tokio::time::timeout_at;
 
 use super::dial::Dialer;
-use super::failure::describe;
+use super::failure::{Cause, Error, describe};
 use super::pool::{Connection, Pool};
 use super::{Network, Target, TlsConfigs, spelling};
 use crate::units::show_duration;
@@ -75,24 +75,25 @@ impl Client {
         self.pool.prune(now)
     }
 
-    /// The error holds no secret.
     pub async fn post(
         &self,
         headers: &[(HeaderName, HeaderValue)],
         body: Bytes,
         patience: impl FnOnce(&HeaderMap) -> Patience,
-    ) -> Result<Response, String> {
+    ) -> Result<Response, Error> {
         let (started, limit) = (Instant::now(), self.dialer.target.timeout);
         let mut held = self.pool.reuse(started);
         let answered = timeout_at((started + limit).into(), self.send(&mut held, headers, &body)).await;
         let (head, incoming) = match (answered, &held) {
             (Ok(response), _) => response?.into_parts(),
             (Err(_), None) => {
-                return Err(format!("timed out after {} while connecting", show_duration(limit)));
+                return Err(Cause::Unreachable
+                    .because(format!("timed out after {} while connecting", show_duration(limit))));
             }
             (Err(_), Some(connection)) => {
                 self.pool.distrust(connection);
-                return Err(format!("timed out after {} without an answer", show_duration(limit)));
+                return Err(Cause::TimedOut
+                    .because(format!("timed out after {} without an answer", show_duration(limit))));
             }
         };
         let mut connection = held.expect("an answer comes over a connection");
@@ -117,13 +118,15 @@ impl Client {
         held: &mut Option<Connection>,
         headers: &[(HeaderName, HeaderValue)],
         body: &Bytes,
-    ) -> Result<http::Response<Incoming>, String> {
+    ) -> Result<http::Response<Incoming>, Error> {
+        let unreachable = |why| Cause::Unreachable.because(why);
         // Boxing what is rare keeps every request's future small.
-        let template = self.template.get_or_try_init(|| Box::pin(self.make_template())).await?;
+        let template =
+            self.template.get_or_try_init(|| Box::pin(self.make_template())).await.map_err(unreachable)?;
         loop {
             let connection = match held {
                 Some(connection) => connection,
-                None => held.insert(Box::pin(self.pool.open(&self.dialer)).await?),
+                None => held.insert(Box::pin(self.pool.open(&self.dialer)).await.map_err(unreachable)?),
             };
             let request = self.request(template, connection.is_http2(), headers, body.clone());
             let error = match connection.send(request).await {
@@ -133,7 +136,7 @@ impl Client {
             self.pool.distrust(connection);
             // The receiver may have closed a kept connection just as the request left.
             if !connection.is_reused || error.is_parse() {
-                return Err(describe(&error));
+                return Err(Cause::Broken.because(describe(&error)));
             }
             *held = None;
         }

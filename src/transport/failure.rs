@@ -1,11 +1,38 @@
 //! Says in plain words why a request got no answer.
 
-use std::error::Error;
 use std::io;
 
 use rustls::{AlertDescription, CertificateError};
 
-pub fn describe(error: &(dyn Error + 'static)) -> String {
+/// A request that got no answer.
+#[derive(Clone, Debug)]
+pub struct Error {
+    pub cause: Cause,
+    /// Holds no secret.
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    /// There was no connection, so the request's content played no part.
+    Unreachable,
+    /// It was sent, and not answered in time.
+    TimedOut,
+    /// It was sent, and the connection or the stream ended without a usable answer.
+    Broken,
+    /// The receiver is known not to have processed it.
+    Unprocessed,
+    /// This host was short of something, such as descriptors or ports.
+    Local,
+}
+
+impl Cause {
+    pub fn because(self, message: impl Into<String>) -> Error {
+        Error { cause: self, message: message.into() }
+    }
+}
+
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let mut cause = error;
     loop {
         if let Some(error) = cause.downcast_ref::<rustls::Error>() {
@@ -16,7 +43,7 @@ pub fn describe(error: &(dyn Error + 'static)) -> String {
         }
         // An `io::Error` skips the error that it wraps when asked for its source.
         let wrapped = cause.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
-        match wrapped.map(|wrapped| wrapped as &dyn Error).or(cause.source()) {
+        match wrapped.map(|wrapped| wrapped as &dyn std::error::Error).or(cause.source()) {
             Some(deeper) => cause = deeper,
             None => return without_number(&cause.to_string()),
         }

@@ -13,6 +13,7 @@ mod tls;
 use ipnet::IpNet;
 
 pub use client::{Client, Patience, Response};
+pub use failure::{Cause, Error};
 pub use guard::refuses;
 pub use target::{HIDDEN, SecretUrl, Target};
 pub use tls::{Identity, Tls, TlsConfigs, read_certificates};

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::Parcel;
+use super::Envelope;
 use crate::config::Batch;
 use crate::event::Seq;
 use crate::store::Item;
@@ -34,7 +34,7 @@ impl Batcher {
         &self,
         now: Moment,
         batch: &Batch,
-        waiting: &VecDeque<Item<Parcel>>,
+        waiting: &VecDeque<Item<Envelope>>,
         more_wait: bool,
     ) -> usize {
         let max_size = batch.max_size.min(self.limit_at(now));

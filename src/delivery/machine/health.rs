@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Notice;
 use crate::config::Policy;
-use crate::store::{Fingerprint, Outage, Standing};
+use crate::store::{Fingerprint, Outage, StoredHealth};
 use crate::time::Moment;
 
 const FAILING_AFTER: u32 = 20;
@@ -40,7 +40,7 @@ impl fmt::Display for State {
 }
 
 pub struct Health {
-    pub standing: Standing,
+    pub standing: StoredHealth,
     pub handshake_in_flight: bool,
     next_handshake: Moment,
     failed_handshakes: usize,
@@ -48,7 +48,7 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(standing: Standing) -> Self {
+    pub fn new(standing: StoredHealth) -> Self {
         let at_once = Moment::default();
         Self {
             standing,
@@ -61,10 +61,10 @@ impl Health {
 
     pub fn state(&self, policy: &Policy) -> State {
         match &self.standing {
-            Standing { disabled: Some(_), .. } => State::Disabled,
-            Standing { paused: true, .. } => State::Paused,
-            Standing { verified: false, .. } if policy.verify => State::Unverified,
-            Standing { outage: Some(_), .. } => State::Failing,
+            StoredHealth { disabled: Some(_), .. } => State::Disabled,
+            StoredHealth { paused: true, .. } => State::Paused,
+            StoredHealth { verified: false, .. } if policy.verify => State::Unverified,
+            StoredHealth { outage: Some(_), .. } => State::Failing,
             _ => State::Active,
         }
     }

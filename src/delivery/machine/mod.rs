@@ -4,11 +4,11 @@
 //! gives `None`. At most one errand to the store is out at a time.
 
 mod batcher;
-mod errands;
-mod hand;
 mod health;
 mod pace;
+mod prefetch;
 mod replies;
+mod store_requests;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -19,23 +19,23 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use batcher::Batcher;
-use errands::Errands;
-pub use errands::{Errand, Report};
-use hand::Hand;
 use health::Health;
 pub use health::State;
 use pace::Pace;
+use prefetch::Hand;
 pub use replies::Failure;
 use replies::{Flight, Obituary};
+use store_requests::Errands;
+pub use store_requests::{Errand, Report};
 
 use crate::config::Policy;
 use crate::event::{Event, Id};
-use crate::store::{Fingerprint, Item, Outcome, Standing};
+use crate::store::{Fingerprint, Item, Outcome, StoredHealth};
 use crate::time::{Moment, WallTime};
 
 /// An event in its envelope.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Parcel {
+pub struct Envelope {
     pub id: Id,
     pub kind: CompactString,
     pub tenant: Option<CompactString>,
@@ -43,7 +43,7 @@ pub struct Parcel {
     pub body: Vec<u8>,
 }
 
-impl Parcel {
+impl Envelope {
     pub fn new(event: &Event, body: Vec<u8>) -> Self {
         let Event { kind, tenant, accepted_at, .. } = *event;
         Self { id: event.id.clone(), kind: kind.into(), tenant: tenant.map(Into::into), accepted_at, body }
@@ -63,7 +63,7 @@ pub type FlightId = u64;
 #[derive(Debug)]
 pub struct Request {
     pub id: FlightId,
-    pub items: Vec<Item<Parcel>>,
+    pub items: Vec<Item<Envelope>>,
     pub is_batch: bool,
     /// Counted from 1.
     pub attempt: u32,
@@ -97,7 +97,13 @@ pub struct Machine {
 
 impl Machine {
     /// `seed` makes the jitter.
-    pub fn new(now: Moment, policy: Policy, fingerprint: Fingerprint, standing: Standing, seed: u64) -> Self {
+    pub fn new(
+        now: Moment,
+        policy: Policy,
+        fingerprint: Fingerprint,
+        standing: StoredHealth,
+        seed: u64,
+    ) -> Self {
         let mut machine = Self {
             errands: Errands::new(standing.clone()),
             health: Health::new(standing),
@@ -121,7 +127,7 @@ impl Machine {
         self.health.state(&self.policy)
     }
 
-    pub fn standing(&self) -> &Standing {
+    pub fn standing(&self) -> &StoredHealth {
         &self.health.standing
     }
 
@@ -148,7 +154,7 @@ impl Machine {
         if old != fingerprint {
             // The change may be the cure, so nothing should sit out its wait.
             self.batcher.forget_limit();
-            self.errands.hasten();
+            self.errands.retry_now();
         }
         if old.url != fingerprint.url {
             self.handle_aborted();
@@ -179,7 +185,7 @@ impl Machine {
 
     pub fn handle_resume(&mut self, now: Moment) {
         if self.health.standing.disabled.is_some() {
-            self.errands.hasten();
+            self.errands.retry_now();
         }
         self.health.resume(now);
         self.errands.look_again();
@@ -188,7 +194,7 @@ impl Machine {
     pub fn handle_retry_now(&mut self) {
         self.health.try_now();
         self.batcher.flush_through(self.hand.last_fresh());
-        self.errands.hasten();
+        self.errands.retry_now();
     }
 
     /// Starts nothing more. What is in flight may still be answered, or aborted.
@@ -270,8 +276,8 @@ impl Machine {
     }
 
     /// The next request's members, and the attempts that they have had.
-    fn take_next(&mut self, now: Moment) -> Option<(u32, Vec<Item<Parcel>>)> {
-        let more_wait = self.errands.outlook.has_fresh;
+    fn take_next(&mut self, now: Moment) -> Option<(u32, Vec<Item<Envelope>>)> {
+        let more_wait = self.errands.hints.has_fresh;
         let fresh = match &self.policy.batch {
             Some(batch) => self.batcher.ready(now, batch, self.hand.fresh(), more_wait),
             None => self.hand.fresh().len().min(1),

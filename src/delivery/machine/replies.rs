@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::hand::bytes_of;
-use super::{FlightId, Machine, Notice, Parcel};
-use crate::store::{Item, Outcome, Runs, Toll};
+use super::prefetch::bytes_of;
+use super::{Envelope, FlightId, Machine, Notice};
+use crate::store::{DeadCount, Item, Outcome, Runs};
 use crate::text::count;
 use crate::time::Moment;
 
@@ -28,18 +28,18 @@ pub struct Flight {
     attempt: u32,
     size: usize,
     /// What its death would add.
-    toll: Toll,
+    dead_count: DeadCount,
 }
 
 impl Flight {
-    pub fn of(items: &[Item<Parcel>], attempt: u32) -> Self {
-        let mut toll = Toll::default();
-        items.iter().for_each(|item| toll.add(1, item.wait.own));
+    pub fn of(items: &[Item<Envelope>], attempt: u32) -> Self {
+        let mut dead_count = DeadCount::default();
+        items.iter().for_each(|item| dead_count.add(1, item.wait.own));
         Self {
             events: items.iter().map(|item| item.seq).collect(),
             attempt,
             size: bytes_of(items) + items.len() + 1,
-            toll,
+            dead_count,
         }
     }
 }
@@ -49,7 +49,7 @@ impl Machine {
         let Some(flight) = self.flights.remove(&id) else { return };
         match reply {
             Ok(()) => self.handle_success(now, flight),
-            Err(Failure { status: Some(413), .. }) if flight.toll.events > 1 => {
+            Err(Failure { status: Some(413), .. }) if flight.dead_count.events > 1 => {
                 self.batcher.note_too_large(now, flight.size);
                 self.batcher.flush_through(flight.events.seqs().last());
                 self.errands.settle_now(flight.events, Outcome::Regroup);
@@ -77,7 +77,7 @@ impl Machine {
         flight: Flight,
         Failure { status, retry_after, error }: &Failure,
     ) {
-        let (attempts, public) = (flight.attempt, flight.toll.reportable > 0);
+        let (attempts, public) = (flight.attempt, flight.dead_count.reportable > 0);
         let is_final = status.is_some_and(|status| self.policy.retry.never_on.contains(&status));
         let is_gone = !is_final && *status == Some(410);
         let rest = retry_after
@@ -94,11 +94,14 @@ impl Machine {
             },
             Some(wait) => {
                 let wait = wait.mul_f64(1.0 + self.policy.retry.jitter * self.jitter.random::<f64>());
-                Outcome::Retry { attempts, due: (now + wait).max(rest.unwrap_or(now)) }
+                Outcome::Retry {
+                    tries: crate::store::Tries::of_attempts(attempts),
+                    due: (now + wait).max(rest.unwrap_or(now)),
+                }
             }
         };
         if let Outcome::Dead { reason, .. } = &outcome {
-            self.obituary.add(now, flight.toll, reason);
+            self.obituary.add(now, flight.dead_count, reason);
         }
         self.errands.settle_now(flight.events, outcome);
 
@@ -127,16 +130,16 @@ impl Machine {
         &mut self,
         now: Moment,
         attempts: u32,
-        mut items: Vec<Item<Parcel>>,
-    ) -> Vec<Item<Parcel>> {
+        mut items: Vec<Item<Envelope>>,
+    ) -> Vec<Item<Envelope>> {
         for item in items.extract_if(.., |item| item.wait.expires.is_some_and(|expires| expires <= now)) {
-            self.bury(now, &item, attempts, EXPIRED.into());
+            self.move_to_dead(now, &item, attempts, EXPIRED.into());
         }
         items
     }
 
-    pub(super) fn bury<T>(&mut self, now: Moment, item: &Item<T>, attempts: u32, reason: Arc<str>) {
-        self.obituary.add(now, Toll { events: 1, reportable: u64::from(!item.wait.own) }, &reason);
+    pub(super) fn move_to_dead<T>(&mut self, now: Moment, item: &Item<T>, attempts: u32, reason: Arc<str>) {
+        self.obituary.add(now, DeadCount { events: 1, reportable: u64::from(!item.wait.own) }, &reason);
         self.errands.settle_now(Runs::one(item.seq), Outcome::Dead { attempts, reason });
     }
 }
@@ -144,7 +147,7 @@ impl Machine {
 /// Sums deaths up, so that a million of them make a few notices.
 #[derive(Default)]
 pub struct Obituary {
-    unreported: Option<(Toll, Arc<str>)>,
+    unreported: Option<(DeadCount, Arc<str>)>,
     due: Moment,
 }
 
@@ -152,14 +155,16 @@ impl Obituary {
     const GATHERING: Duration = Duration::from_secs(1);
     const INTERVAL: Duration = Duration::from_secs(10);
 
-    pub fn add(&mut self, now: Moment, more: Toll, reason: &Arc<str>) {
+    pub fn add(&mut self, now: Moment, more: DeadCount, reason: &Arc<str>) {
         if self.unreported.is_none() {
             self.due = self.due.max(now + Self::GATHERING);
         }
-        let so_far = self.unreported.take().map(|(toll, _)| toll).unwrap_or_default();
-        let toll =
-            Toll { events: so_far.events + more.events, reportable: so_far.reportable + more.reportable };
-        self.unreported = Some((toll, reason.clone()));
+        let so_far = self.unreported.take().map(|(dead_count, _)| dead_count).unwrap_or_default();
+        let dead_count = DeadCount {
+            events: so_far.events + more.events,
+            reportable: so_far.reportable + more.reportable,
+        };
+        self.unreported = Some((dead_count, reason.clone()));
     }
 
     pub fn due(&self) -> Option<Moment> {
@@ -167,8 +172,8 @@ impl Obituary {
     }
 
     pub fn take_if_due(&mut self, now: Moment, last_chance: bool) -> Option<Notice> {
-        let (toll, reason) = self.unreported.take_if(|_| last_chance || self.due <= now)?;
+        let (dead_count, reason) = self.unreported.take_if(|_| last_chance || self.due <= now)?;
         self.due = now + Self::INTERVAL;
-        Some(Notice::Dead { events: toll.events, reason, public: toll.reportable > 0 })
+        Some(Notice::Dead { events: dead_count.events, reason, public: dead_count.reportable > 0 })
     }
 }

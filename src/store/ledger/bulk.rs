@@ -11,7 +11,7 @@ use rangemap::RangeSet;
 
 use super::Editor;
 use super::claims::DueRequest;
-use super::queue::Horizon;
+use super::queue::EarliestTimes;
 use super::tags::{Death, Retry, Slot, Wait};
 use crate::event::Seq;
 use crate::store::runs::{Runs, length};
@@ -21,13 +21,13 @@ const PAGE: usize = 1024;
 
 /// Events that went to the dead queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Toll {
+pub struct DeadCount {
     pub events: u64,
     /// Those that were not the daemon's own reports.
     pub reportable: u64,
 }
 
-impl Toll {
+impl DeadCount {
     pub fn add(&mut self, events: u64, own: bool) {
         self.events += events;
         self.reportable += if own { 0 } else { events };
@@ -39,13 +39,13 @@ pub struct Sweep<'a> {
     pub now: Reading,
     /// Why an event must die, if it must.
     pub verdict: &'a dyn Fn(&Wait) -> Option<Arc<str>>,
-    pub toll: Toll,
+    pub dead_count: DeadCount,
 }
 
 impl Editor<'_> {
-    /// Starts a sweep, which works the horizon out anew from the survivors.
-    pub fn forget_horizon(&mut self) -> Horizon {
-        std::mem::take(&mut self.queue.horizon)
+    /// Starts a sweep, which works the earliest times out anew from the survivors.
+    pub fn forget_earliest(&mut self) -> EarliestTimes {
+        std::mem::take(&mut self.queue.earliest)
     }
 
     pub fn sweep_waiting(&mut self, within: &mut Range<Seq>, sweep: &mut Sweep) -> io::Result<()> {
@@ -57,7 +57,7 @@ impl Editor<'_> {
 
     pub fn sweep_retrying(&mut self, within: &mut Range<Seq>, sweep: &mut Sweep) -> io::Result<()> {
         for (run, retry) in self.queue.retrying.take_page(self.table, within, PAGE)? {
-            self.judge(run, retry.wait, retry.attempts, sweep)
+            self.judge(run, retry.wait, retry.tries.attempts, sweep)
                 .into_iter()
                 .for_each(|run| self.queue.retrying.remove(run));
         }
@@ -68,33 +68,35 @@ impl Editor<'_> {
     fn judge(&mut self, run: Range<Seq>, wait: Wait, attempts: u32, sweep: &mut Sweep) -> Vec<Range<Seq>> {
         let verdict = (sweep.verdict)(&wait);
         if verdict.is_none() || self.queue.claims.overlaps(&run) {
-            self.queue.horizon.include(&wait);
+            self.queue.earliest.include(&wait);
         }
         let Some(reason) = verdict else { return Vec::new() };
-        let buried: Vec<_> = self.queue.claims.gaps(&run).collect();
-        for run in &buried {
-            sweep.toll.add(length(run), wait.own);
-            self.queue
-                .bury(run.clone(), Death { at: sweep.now, attempts, reason: reason.clone(), own: wait.own });
+        let died: Vec<_> = self.queue.claims.gaps(&run).collect();
+        for run in &died {
+            sweep.dead_count.add(length(run), wait.own);
+            self.queue.move_to_dead(
+                run.clone(),
+                Death { at: sweep.now, attempts, reason: reason.clone(), own: wait.own },
+            );
         }
-        buried
+        died
     }
 
     /// Makes the retries in these slots due `now`. Gives the number of events.
-    pub fn hasten(&mut self, slots: &mut Range<u64>, now: Moment) -> io::Result<u64> {
-        let mut hastened = 0;
+    pub fn retry_now(&mut self, slots: &mut Range<u64>, now: Moment) -> io::Result<u64> {
+        let mut moved = 0;
         for (old, span) in self.queue.timetable.take_page(self.table, slots, PAGE)? {
-            if let Some(DueRequest { attempts, members }) = self.members(Slot(old.start), span.clone())? {
+            if let Some(DueRequest { tries, members }) = self.members(Slot(old.start), span.clone())? {
                 let slot = self.book_slot(now, span)?;
                 for (run, wait) in members {
-                    hastened += length(&run);
+                    moved += length(&run);
                     self.queue.retrying.remove(run.clone());
-                    self.queue.retrying.insert(run, Retry { wait, attempts, slot });
+                    self.queue.retrying.insert(run, Retry { wait, tries, slot });
                 }
             }
             self.queue.timetable.remove(old);
         }
-        Ok(hastened)
+        Ok(moved)
     }
 
     pub fn purge_waiting(&mut self, within: &mut Range<Seq>) -> io::Result<Runs> {
@@ -121,7 +123,7 @@ impl Editor<'_> {
         within: &mut Range<Seq>,
         chosen: impl FnMut(&Death) -> bool,
     ) -> io::Result<Runs> {
-        let purged = self.exhume(within, chosen)?.into_iter().map(|(run, _)| run).collect();
+        let purged = self.take_dead(within, chosen)?.into_iter().map(|(run, _)| run).collect();
         Ok(self.let_go(purged))
     }
 
@@ -133,7 +135,7 @@ impl Editor<'_> {
         chosen: impl FnMut(&Death) -> bool,
     ) -> io::Result<u64> {
         let mut replayed = 0;
-        for (run, death) in self.exhume(within, chosen)? {
+        for (run, death) in self.take_dead(within, chosen)? {
             replayed += length(&run);
             self.queue.enqueue(run, Wait::new(now, None, death.own));
         }
@@ -152,7 +154,7 @@ impl Editor<'_> {
         Ok(replayed)
     }
 
-    fn exhume(
+    fn take_dead(
         &mut self,
         within: &mut Range<Seq>,
         mut chosen: impl FnMut(&Death) -> bool,

@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Editor;
-use super::queue::{Claim, Horizon};
+use super::queue::{Claim, EarliestTimes};
 use super::run_map::Run;
-use super::tags::{Death, Retry, Slot, Wait};
+use super::tags::{Death, Retry, Slot, Tries, Wait};
 use crate::event::Seq;
 use crate::store::runs::{EVERYTHING, Runs, length, overlap};
 use crate::time::{Moment, Reading};
@@ -15,6 +15,7 @@ use crate::time::{Moment, Reading};
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Want {
     pub fresh_events: u64,
+    pub start: Start,
     /// Requests that are due to be tried again.
     pub retries: usize,
     /// Stop once this much has been read.
@@ -23,12 +24,22 @@ pub struct Want {
     pub ordered: bool,
 }
 
+/// Where among the waiting events a claim begins. Probes come from all over a backlog.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Start {
+    #[default]
+    Oldest,
+    Newest,
+    /// A place that this random number picks.
+    Anywhere(u64),
+}
+
 /// What a queue holds besides the claimed events.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Outlook {
+pub struct QueueHints {
     pub has_fresh: bool,
     pub next_due: Option<Moment>,
-    pub horizon: Horizon,
+    pub earliest: EarliestTimes,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -36,7 +47,7 @@ pub enum Outcome {
     Delivered,
     /// Try the events again together.
     Retry {
-        attempts: u32,
+        tries: Tries,
         due: Moment,
     },
     Dead {
@@ -59,22 +70,36 @@ pub struct Settlement {
 
 /// The members of one failed request, claimed.
 pub struct DueRequest {
-    pub attempts: u32,
+    pub tries: Tries,
     pub members: Vec<Run<Wait>>,
 }
 
 impl Editor<'_> {
-    /// Claims up to `limit` waiting events, the oldest first. Also says whether more are left.
-    pub fn claim_fresh(&mut self, mut limit: u64) -> io::Result<(Vec<Run<Wait>>, bool)> {
-        let (mut claimed, mut more) = (Vec::new(), false);
-        'scan: for run in self.queue.waiting.scan(self.table, EVERYTHING) {
+    /// The first number to look at, if older events are to be passed over.
+    fn first_to_claim(&self, start: Start) -> io::Result<Option<Seq>> {
+        if start == Start::Oldest {
+            return Ok(None);
+        }
+        let Some(span) = self.queue.waiting.span(self.table)? else { return Ok(None) };
+        let first = match start {
+            Start::Anywhere(random) => span.start + random % length(&span),
+            _ => span.end - 1,
+        };
+        Ok((first > span.start).then_some(first))
+    }
+
+    /// Claims up to `limit` waiting events, in order from `start`. Also says whether more are left.
+    pub fn claim_fresh(&mut self, start: Start, mut limit: u64) -> io::Result<(Vec<Run<Wait>>, bool)> {
+        let first = self.first_to_claim(start)?;
+        let (mut claimed, mut more) = (Vec::new(), first.is_some());
+        'scan: for run in self.queue.waiting.scan(self.table, first.unwrap_or(0)..EVERYTHING.end) {
             let (run, wait) = run?;
             for free in self.queue.claims.gaps(&run) {
                 let taken = length(&free).min(limit);
                 limit -= taken;
                 claimed.extend((taken > 0).then_some((free.start..free.start + taken, wait)));
-                more = taken < length(&free);
-                if more {
+                if taken < length(&free) {
+                    more = true;
                     break 'scan;
                 }
             }
@@ -118,8 +143,7 @@ impl Editor<'_> {
         for run in self.queue.retrying.scan(self.table, span) {
             let (run, retry) = run?;
             if retry.slot == slot {
-                let request =
-                    request.get_or_insert(DueRequest { attempts: retry.attempts, members: Vec::new() });
+                let request = request.get_or_insert(DueRequest { tries: retry.tries, members: Vec::new() });
                 request.members.push((run, retry.wait));
             }
         }
@@ -150,11 +174,11 @@ impl Editor<'_> {
                     self.queue.profile.totals.delivered += length(&run);
                     self.journal.release(&run);
                 }
-                Outcome::Retry { attempts, .. } => {
-                    self.queue.retrying.insert(run, Retry { wait, attempts: *attempts, slot })
+                Outcome::Retry { tries, .. } => {
+                    self.queue.retrying.insert(run, Retry { wait, tries: *tries, slot })
                 }
                 Outcome::Dead { attempts, reason } => {
-                    self.queue.bury(
+                    self.queue.move_to_dead(
                         run,
                         Death { at: now, attempts: *attempts, reason: reason.clone(), own: wait.own },
                     );

@@ -15,12 +15,12 @@ use std::time::Duration;
 
 use rangemap::RangeSet;
 
-pub use bulk::{Sweep, Toll};
-pub use claims::{Outcome, Outlook, Settlement, Want};
-pub use queue::{Horizon, Place, Queue};
+pub use bulk::{DeadCount, Sweep};
+pub use claims::{Outcome, QueueHints, Settlement, Start, Want};
+pub use queue::{EarliestTimes, Place, Queue};
 use table::Batch;
 pub use table::Table;
-pub use tags::{Death, Fingerprint, Outage, Position, Slot, Standing, Totals, Wait};
+pub use tags::{Death, Fingerprint, Outage, Position, Slot, StoredHealth, Totals, Tries, Wait};
 
 use super::codec;
 use super::journal::Journal;
@@ -104,9 +104,9 @@ impl Ledger {
 
     /// Time with the daemon stopped does not count towards an outage.
     pub fn excuse(&mut self, downtime: Duration) {
-        let failing = self.queues().filter(|(_, queue)| queue.profile.standing.outage.is_some());
+        let failing = self.queues().filter(|(_, queue)| queue.profile.health.outage.is_some());
         for name in failing.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            if let Some(outage) = &mut self.edit(&name).queue.profile.standing.outage {
+            if let Some(outage) = &mut self.edit(&name).queue.profile.health.outage {
                 outage.excused += downtime;
             }
         }

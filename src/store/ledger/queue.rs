@@ -27,12 +27,12 @@ const DEAD: u8 = b'd';
 
 /// Nothing pending is older, or expires sooner, than this. It may be earlier than the truth.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Horizon {
+pub struct EarliestTimes {
     pub oldest: Option<Moment>,
     pub first_expiry: Option<Moment>,
 }
 
-impl Horizon {
+impl EarliestTimes {
     pub fn include(&mut self, wait: &Wait) {
         self.oldest = Moment::earliest(self.oldest, Some(wait.since));
         self.first_expiry = Moment::earliest(self.first_expiry, wait.expires);
@@ -62,7 +62,7 @@ pub struct Queue {
     pub timetable: RunMap<Members>,
     pub dead: RunMap<Death>,
     pub claims: RangeMap<Seq, Claim>,
-    pub horizon: Horizon,
+    pub earliest: EarliestTimes,
     /// No dead event is older.
     pub oldest_death: Option<Moment>,
     /// `None` while the endpoint is not configured.
@@ -89,7 +89,7 @@ impl Queue {
             timetable: RunMap::new(prefix(TIMETABLE)),
             dead: RunMap::new(prefix(DEAD)),
             claims: RangeMap::new(),
-            horizon: Horizon::default(),
+            earliest: EarliestTimes::default(),
             oldest_death: None,
             watcher: None,
             watcher_knows: false,
@@ -100,7 +100,7 @@ impl Queue {
     /// Takes account of a row found at start-up, and passes the events in it to `hold`.
     pub fn load(&mut self, kind: u8, row: &[u8], hold: impl Fn(&Range<Seq>)) -> io::Result<()> {
         let mut pending = |run, wait| {
-            self.horizon.include(&wait);
+            self.earliest.include(&wait);
             hold(&run);
         };
         match kind {
@@ -134,19 +134,19 @@ impl Queue {
 
     pub fn enqueue(&mut self, run: Range<Seq>, wait: Wait) {
         if self.pending() == 0 {
-            self.horizon = Horizon::default();
+            self.earliest = EarliestTimes::default();
         }
-        let before = self.horizon;
-        self.horizon.include(&wait);
+        let before = self.earliest;
+        self.earliest.include(&wait);
         self.waiting.insert(run, wait);
         if let Some(watcher) = &self.watcher
-            && (!std::mem::replace(&mut self.watcher_knows, true) || self.horizon != before)
+            && (!std::mem::replace(&mut self.watcher_knows, true) || self.earliest != before)
         {
             watcher.notify_one();
         }
     }
 
-    pub fn bury(&mut self, run: Range<Seq>, death: Death) {
+    pub fn move_to_dead(&mut self, run: Range<Seq>, death: Death) {
         self.profile.totals.died += run.end - run.start;
         self.oldest_death = Moment::earliest(self.oldest_death, Some(death.at.moment));
         self.dead.insert(run, death);
@@ -154,10 +154,10 @@ impl Queue {
 
     pub fn place(&self, table: &Table, seq: Seq) -> io::Result<Option<Place>> {
         let waiting = self.waiting.get(table, seq)?.map(|_| Place::Waiting);
-        let retrying = self
-            .retrying
-            .get(table, seq)?
-            .map(|Retry { attempts, slot, .. }| Place::Retrying { attempts, due: Slot::due(slot) });
+        let retrying = self.retrying.get(table, seq)?.map(|Retry { tries, slot, .. }| Place::Retrying {
+            attempts: tries.attempts,
+            due: Slot::due(slot),
+        });
         Ok(waiting.or(retrying).or(self.dead.get(table, seq)?.map(Place::Dead)))
     }
 

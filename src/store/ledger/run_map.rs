@@ -72,6 +72,20 @@ impl<T: Tag> RunMap<T> {
         self.scan(table, within).next().transpose()
     }
 
+    /// From the first number to just past the last, which is found by bisection.
+    pub fn span(&self, table: &Table) -> io::Result<Option<Range<u64>>> {
+        let Some((mut span, _)) = self.first(table, 0..u64::MAX)? else { return Ok(None) };
+        let mut nothing_from = u64::MAX;
+        while span.end < nothing_from {
+            let middle = span.end.midpoint(nothing_from);
+            match self.first(table, middle..nothing_from)? {
+                Some((run, _)) => span.end = run.end,
+                None => nothing_from = middle,
+            }
+        }
+        Ok(Some(span))
+    }
+
     /// Up to `limit` runs from the front of `within`, which shrinks to what is left to look at.
     pub fn take_page(&self, table: &Table, within: &mut Range<u64>, limit: usize) -> io::Result<Vec<Run<T>>> {
         let runs: Vec<_> = self.scan(table, within.clone()).take(limit).collect::<Result<_, _>>()?;
@@ -271,6 +285,8 @@ mod tests {
                 let runs = map.scan(&table, within.clone()).map(Result::unwrap);
                 let found: Vec<_> = runs.flat_map(|(run, tag)| run.map(move |number| (number, tag.clone()))).collect();
                 prop_assert_eq!(found, Vec::from_iter(model.range(within).map(|(number, tag)| (*number, tag.clone()))));
+                let ends = model.keys().next().zip(model.keys().next_back());
+                prop_assert_eq!(map.span(&table).unwrap(), ends.map(|(first, last)| *first..last + 1));
                 prop_assert_eq!(map.count(), model.len() as u64);
             }
         }

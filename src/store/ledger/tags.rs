@@ -4,6 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bincode::de::Decoder;
+use bincode::enc::Encoder;
+use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 
 use crate::event::Seq;
@@ -45,11 +48,45 @@ impl Slot {
     }
 }
 
+/// How often an event has been sent in vain.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tries {
+    /// Those that count towards the schedule.
+    pub attempts: u32,
+    /// Those that do not, because the receiver was only asking for a slower pace.
+    pub deferrals: u8,
+}
+
+impl Tries {
+    /// Both are stored as one number, which is the attempts alone where nothing was deferred.
+    const ATTEMPT_BITS: u32 = 24;
+
+    pub fn of_attempts(attempts: u32) -> Self {
+        Self { attempts, deferrals: 0 }
+    }
+}
+
+impl Encode for Tries {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        let attempts = self.attempts.min((1 << Self::ATTEMPT_BITS) - 1);
+        (u32::from(self.deferrals) << Self::ATTEMPT_BITS | attempts).encode(encoder)
+    }
+}
+
+impl<Context> Decode<Context> for Tries {
+    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        let both = u32::decode(decoder)?;
+        Ok(Self { attempts: both % (1 << Self::ATTEMPT_BITS), deferrals: (both >> Self::ATTEMPT_BITS) as u8 })
+    }
+}
+
+bincode::impl_borrow_decode!(Tries);
+
 /// An event that has failed. The members of a batch share a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
 pub struct Retry {
     pub wait: Wait,
-    pub attempts: u32,
+    pub tries: Tries,
     pub slot: Slot,
 }
 
@@ -66,7 +103,7 @@ pub struct Death {
 
 /// The part of an endpoint's condition that survives a restart.
 #[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
-pub struct Standing {
+pub struct StoredHealth {
     /// The settings that the rest was learned under.
     pub fingerprint: Fingerprint,
     pub paused: bool,
@@ -110,7 +147,7 @@ pub struct Totals {
 /// The one row that each endpoint has.
 #[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
 pub struct Profile {
-    pub standing: Standing,
+    pub health: StoredHealth,
     pub totals: Totals,
     pub removed_at: Option<Moment>,
 }
@@ -134,7 +171,7 @@ mod tests {
         let at = Moment::from_micros;
         let taken = Reading { moment: at(1), wall: WallTime::from_millis(2) };
         let wait = Wait { since: at(1), expires: Some(at(2)), own: true };
-        let standing = Standing {
+        let health = StoredHealth {
             fingerprint: Fingerprint { url: 1, request: 2 },
             paused: true,
             configured_paused: false,
@@ -148,16 +185,17 @@ mod tests {
         let totals = Totals { queued: 9, delivered: 10, failed_requests: 11, died: 12 };
         for (bytes, golden) in [
             (
-                codec::encode(&Retry { wait, attempts: 3, slot: Slot::at(at(1000), 4) }),
+                codec::encode(&Retry { wait, tries: Tries::of_attempts(3), slot: Slot::at(at(1000), 4) }),
                 "0101020103fc04001000",
             ),
             (
                 codec::encode(&Death { at: taken, attempts: 3, reason: "r".into(), own: false }),
                 "010403017200",
             ),
+            (codec::encode(&Tries { attempts: 3, deferrals: 2 }), "fc03000002"),
             (codec::encode(&Position { next_seq: 9, taken }), "090104"),
             (
-                codec::encode(&Profile { standing, totals, removed_at: Some(at(13)) }),
+                codec::encode(&Profile { health, totals, removed_at: Some(at(13)) }),
                 "0102010001010164030401050607010108090a0b0c010d",
             ),
         ] {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::super::*;
 use crate::event::Seq;
-use crate::store::{Handout, Horizon, Outlook, Settlement, Toll, Wait, Want};
+use crate::store::{Claimed, DeadCount, EarliestTimes, QueueHints, Settlement, Wait, Want};
 use crate::time::WallTime;
 
 pub const START: Moment = Moment::from_micros(1_000_000_000);
@@ -58,7 +58,7 @@ pub struct Rig {
     pub passes_handshake: bool,
     pub notices: Vec<Notice>,
     pub errand_takes: Duration,
-    standing: Standing,
+    standing: StoredHealth,
     answers: BTreeMap<(Moment, FlightId), Answer>,
     report: Option<(Moment, Report)>,
 }
@@ -66,7 +66,7 @@ pub struct Rig {
 impl Rig {
     pub fn new(policy: Policy, receiver: impl FnMut(&Sent) -> Answer + 'static) -> Self {
         Self {
-            machine: Machine::new(START, policy, Fingerprint::default(), Standing::default(), 1),
+            machine: Machine::new(START, policy, Fingerprint::default(), StoredHealth::default(), 1),
             now: START,
             queue: BTreeMap::new(),
             receiver: Box::new(receiver),
@@ -75,7 +75,7 @@ impl Rig {
             passes_handshake: false,
             notices: Vec::new(),
             errand_takes: Duration::ZERO,
-            standing: Standing::default(),
+            standing: StoredHealth::default(),
             answers: BTreeMap::new(),
             report: None,
         }
@@ -166,8 +166,10 @@ impl Rig {
                 for event in items.iter().map(|item| &self.queue[&item.seq]) {
                     assert!(event.claimed && event.wait.expires.is_none_or(|expires| self.now < expires));
                 }
-                let (size, events) =
-                    (hand::bytes_of(&items) + items.len() + 1, items.iter().map(|item| item.seq).collect());
+                let (size, events) = (
+                    prefetch::bytes_of(&items) + items.len() + 1,
+                    items.iter().map(|item| item.seq).collect(),
+                );
                 let sent =
                     Sent { at: self.now.since(START), events, attempt, size, beside: self.answers.len() };
                 let answer = (self.receiver)(&sent);
@@ -177,17 +179,17 @@ impl Rig {
         }
     }
 
-    fn run_errand(&mut self, Errand { standing, settlements, hasten, sweep, want }: Errand) -> Report {
+    fn run_errand(&mut self, Errand { standing, settlements, retry_now, sweep, want }: Errand) -> Report {
         self.standing = standing.unwrap_or(self.standing.clone());
         settlements.iter().for_each(|settlement| self.settle(settlement));
-        let mut swept = None::<(Toll, _)>;
+        let mut swept = None::<(DeadCount, _)>;
         for event in self.queue.values_mut() {
-            if let (Fate::Retrying { due, .. }, true) = (&mut event.fate, hasten) {
+            if let (Fate::Retrying { due, .. }, true) = (&mut event.fate, retry_now) {
                 *due = self.now.min(*due);
             }
             let verdict = sweep.as_ref().and_then(|sweep| sweep.verdict(&event.wait));
             if let Some(reason) = verdict.filter(|_| event.is_pending() && !event.claimed) {
-                swept.get_or_insert((Toll::default(), reason.clone())).0.add(1, event.wait.own);
+                swept.get_or_insert((DeadCount::default(), reason.clone())).0.add(1, event.wait.own);
                 event.fate = Fate::Dead(reason);
             }
         }
@@ -200,7 +202,7 @@ impl Rig {
             assert!(std::mem::take(&mut event.claimed), "event {seq} is settled without a claim");
             event.fate = match outcome.clone() {
                 Outcome::Delivered => Fate::Delivered,
-                Outcome::Retry { attempts, due } => {
+                Outcome::Retry { tries: crate::store::Tries { attempts, .. }, due } => {
                     Fate::Retrying { attempts, due, group: events.span().start }
                 }
                 Outcome::Dead { reason, .. } => Fate::Dead(reason),
@@ -210,11 +212,11 @@ impl Rig {
         }
     }
 
-    fn claim(&mut self, want: Want) -> Handout<errands::Prepared> {
-        let (mut groups, mut waiting, mut horizon) =
-            (BTreeMap::<_, Vec<Seq>>::new(), Vec::new(), Horizon::default());
+    fn claim(&mut self, want: Want) -> Claimed<store_requests::Prepared> {
+        let (mut groups, mut waiting, mut earliest) =
+            (BTreeMap::<_, Vec<Seq>>::new(), Vec::new(), EarliestTimes::default());
         for (seq, event) in self.queue.iter().filter(|(_, event)| event.is_pending()) {
-            horizon.include(&event.wait);
+            earliest.include(&event.wait);
             match event.fate {
                 Fate::Retrying { attempts, due, group } => {
                     groups.entry((due, group, attempts)).or_default().push(*seq)
@@ -231,19 +233,22 @@ impl Rig {
         while let Some(first) =
             groups.first_entry().filter(|first| first.key().0 <= self.now && retries.len() < want.retries)
         {
-            retries.push((first.key().2, self.items(&first.remove())));
+            retries.push((crate::store::Tries::of_attempts(first.key().2), self.items(&first.remove())));
         }
         let (fresh, rest) = waiting.split_at(waiting.len().min(want.fresh_events as usize));
-        let outlook =
-            Outlook { has_fresh: !rest.is_empty(), next_due: groups.keys().next().map(|key| key.0), horizon };
-        Handout { fresh: self.items(fresh), retries, outlook }
+        let hints = QueueHints {
+            has_fresh: !rest.is_empty(),
+            next_due: groups.keys().next().map(|key| key.0),
+            earliest,
+        };
+        Claimed { fresh: self.items(fresh), retries, hints }
     }
 
-    fn items(&mut self, seqs: &[Seq]) -> Vec<Item<errands::Prepared>> {
+    fn items(&mut self, seqs: &[Seq]) -> Vec<Item<store_requests::Prepared>> {
         let item = |seq: &Seq| {
             let event = self.queue.get_mut(seq).unwrap();
             event.claimed = true;
-            let parcel = Parcel {
+            let envelope = Envelope {
                 id: "".into(),
                 kind: "".into(),
                 tenant: None,
@@ -253,7 +258,7 @@ impl Rig {
             Item {
                 seq: *seq,
                 wait: event.wait,
-                prepared: if event.size > 0 { Ok(parcel) } else { Err("unfit".into()) },
+                prepared: if event.size > 0 { Ok(envelope) } else { Err("unfit".into()) },
             }
         };
         seqs.iter().map(item).collect()

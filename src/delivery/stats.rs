@@ -7,7 +7,7 @@ use std::time::Duration;
 use prometheus_client::metrics::histogram::Histogram;
 
 use super::State;
-use super::courier::Delivery;
+use super::sender::Delivery;
 use crate::time::{Moment, WallTime};
 
 pub const CHART_MINUTES: usize = 60;
@@ -22,7 +22,7 @@ pub struct Tally {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Vitals {
+pub struct LiveStats {
     pub state: State,
     pub in_flight: usize,
     pub failures_in_a_row: u32,
@@ -40,7 +40,7 @@ fn minute(moment: Moment) -> u64 {
     moment.as_micros() / 60_000_000
 }
 
-impl Vitals {
+impl LiveStats {
     pub fn of_removed_endpoint() -> Self {
         Self { state: State::Removed, ..Self::default() }
     }

@@ -9,10 +9,10 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
-use super::Vitals;
-use super::courier::Courier;
-use super::driver::{Check, Command, Driver, Order};
+use super::LiveStats;
+use super::driver::{Check, Command, Driver, Instruction};
 use super::machine::Machine;
+use super::sender::Sender;
 use crate::config::Endpoint;
 use crate::json::Style;
 use crate::name::EndpointName;
@@ -20,7 +20,7 @@ use crate::spool::Spool;
 use crate::store::{Attempt, Fingerprint};
 use crate::transport::{Client, Network, TlsConfigs};
 
-pub struct Fleet {
+pub struct Drivers {
     spool: Arc<Spool>,
     members: RwLock<BTreeMap<EndpointName, Member>>,
     tls: Mutex<Arc<TlsConfigs>>,
@@ -36,27 +36,27 @@ struct Member {
 /// The way to one endpoint's driver. Its requests give `None` if the driver has gone meanwhile.
 #[derive(Clone)]
 pub struct Handle {
-    commands: mpsc::UnboundedSender<Box<Command>>,
-    vitals: Arc<Mutex<Vitals>>,
+    commands: mpsc::UnboundedSender<Box<Instruction>>,
+    stats: Arc<Mutex<LiveStats>>,
 }
 
 impl Handle {
-    pub async fn obey(&self, order: Order) -> Option<()> {
-        self.ask(|asker| Command::Obey(order, asker)).await.ok()
+    pub async fn obey(&self, order: Command) -> Option<()> {
+        self.ask(|asker| Instruction::Obey(order, asker)).await.ok()
     }
 
     pub async fn check(&self, check: Check) -> Option<Attempt> {
-        self.ask(|asker| Command::Check(check, asker)).await.ok()
+        self.ask(|asker| Instruction::Check(check, asker)).await.ok()
     }
 
-    fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> oneshot::Receiver<T> {
+    fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Instruction) -> oneshot::Receiver<T> {
         let (asker, answer) = oneshot::channel();
         let _ = self.commands.send(command(asker).into());
         answer
     }
 }
 
-impl Fleet {
+impl Drivers {
     pub fn new(spool: Arc<Spool>) -> Self {
         Self { spool, members: RwLock::default(), tls: Mutex::default(), is_shut_down: false.into() }
     }
@@ -65,11 +65,11 @@ impl Fleet {
         self.members.read().get(name).map(|member| member.handle.clone())
     }
 
-    pub fn vitals(&self, name: &str) -> Vitals {
+    pub fn stats(&self, name: &str) -> LiveStats {
         self.members
             .read()
             .get(name)
-            .map_or_else(Vitals::of_removed_endpoint, |member| member.handle.vitals.lock().clone())
+            .map_or_else(LiveStats::of_removed_endpoint, |member| member.handle.stats.lock().clone())
     }
 
     /// Makes new connections read the system's certificate authorities again.
@@ -78,7 +78,11 @@ impl Fleet {
     }
 
     /// Starts and updates drivers, and leaves others alone. Calls must not overlap.
-    pub async fn enlist(&self, endpoints: impl Iterator<Item = &Arc<Endpoint>>, network: &Arc<Network>) {
+    pub async fn start_or_update(
+        &self,
+        endpoints: impl Iterator<Item = &Arc<Endpoint>>,
+        network: &Arc<Network>,
+    ) {
         let mut updates = Vec::new();
         for endpoint in endpoints {
             let fingerprint = self.fingerprint(endpoint, network);
@@ -88,14 +92,14 @@ impl Fleet {
                 network.clone(),
                 self.tls.lock().clone(),
             );
-            let courier = Arc::new(Courier { endpoint: endpoint.clone(), client, spool: self.spool.clone() });
+            let sender = Arc::new(Sender { endpoint: endpoint.clone(), client, spool: self.spool.clone() });
             let mut members = self.members.write();
             match members.get(&endpoint.name) {
                 Some(Member { handle, .. }) => {
-                    updates.push(handle.ask(|asker| Command::Reconfigure(courier, fingerprint, asker)))
+                    updates.push(handle.ask(|asker| Instruction::Reconfigure(sender, fingerprint, asker)))
                 }
                 None if self.is_shut_down.load(Ordering::SeqCst) => {}
-                None => _ = members.insert(endpoint.name.clone(), self.start(courier, fingerprint)),
+                None => _ = members.insert(endpoint.name.clone(), self.start(sender, fingerprint)),
             }
         }
         for update in updates {
@@ -104,7 +108,7 @@ impl Fleet {
     }
 
     /// Stops the drivers that `keep` refuses. Their backlogs stay.
-    pub async fn dismiss(&self, keep: impl Fn(&EndpointName) -> bool) {
+    pub async fn remove(&self, keep: impl Fn(&EndpointName) -> bool) {
         for name in self.stop(keep, Instant::now()).await {
             self.spool.store.detach(&name);
         }
@@ -119,7 +123,7 @@ impl Fleet {
         let leaving: Vec<_> = self.members.write().extract_if(.., |name, _| !keep(name)).collect();
         leaving
             .iter()
-            .for_each(|(_, member)| _ = member.handle.commands.send(Command::Stop(deadline).into()));
+            .for_each(|(_, member)| _ = member.handle.commands.send(Instruction::Stop(deadline).into()));
         let mut names = Vec::new();
         for (name, member) in leaving {
             let _ = member.task.await;
@@ -128,15 +132,15 @@ impl Fleet {
         names
     }
 
-    fn start(&self, courier: Arc<Courier>, fingerprint: Fingerprint) -> Member {
-        let (store, endpoint) = (&self.spool.store, &courier.endpoint);
+    fn start(&self, sender: Arc<Sender>, fingerprint: Fingerprint) -> Member {
+        let (store, endpoint) = (&self.spool.store, &sender.endpoint);
         let (standing, arrivals) = store.attach(&endpoint.name);
         let machine =
             Machine::new(store.clock.now(), endpoint.policy.clone(), fingerprint, standing, rand::random());
-        let (vitals, (commands, inbox)) = (Arc::default(), mpsc::unbounded_channel());
+        let (stats, (commands, inbox)) = (Arc::default(), mpsc::unbounded_channel());
         let task =
-            tokio::spawn(Box::new(Driver::new(machine, courier, Arc::clone(&vitals))).run(inbox, arrivals));
-        Member { handle: Handle { commands, vitals }, task }
+            tokio::spawn(Box::new(Driver::new(machine, sender, Arc::clone(&stats))).run(inbox, arrivals));
+        Member { handle: Handle { commands, stats }, task }
     }
 
     /// Changes with anything that could turn a failing request into a good one.

@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::replies::EXPIRED;
-use super::{Machine, Parcel, State};
-use crate::store::{Handout, Item, Outcome, Outlook, Runs, Settlement, Standing, Toll, Wait, Want};
+use super::{Envelope, Machine, State};
+use crate::store::{
+    Claimed, DeadCount, Item, Outcome, QueueHints, Runs, Settlement, StoredHealth, Wait, Want,
+};
 use crate::time::Moment;
 use crate::units::show_duration;
 
@@ -20,21 +22,21 @@ const MOST_PREFETCHED_BYTES: usize = 1 << 20;
 /// To be carried out in the order of its fields.
 #[derive(Debug)]
 pub struct Errand {
-    pub standing: Option<Standing>,
+    pub standing: Option<StoredHealth>,
     pub settlements: Vec<Settlement>,
-    pub hasten: bool,
+    pub retry_now: bool,
     pub sweep: Option<Sweep>,
     pub want: Want,
 }
 
-/// An error in place of a parcel says why the event cannot be sent.
-pub type Prepared = Result<Parcel, Arc<str>>;
+/// An error in place of an envelope says why the event cannot be sent.
+pub type Prepared = Result<Envelope, Arc<str>>;
 
 pub struct Report {
-    /// What a sweep buried, and why the last of them died.
-    pub swept: Option<(Toll, Arc<str>)>,
+    /// What a sweep moved to the dead queue, and why the last of them died.
+    pub swept: Option<(DeadCount, Arc<str>)>,
     /// If the store failed, the errand with what is left of it.
-    pub result: Result<Handout<Prepared>, Box<Errand>>,
+    pub result: Result<Claimed<Prepared>, Box<Errand>>,
 }
 
 #[derive(Debug)]
@@ -54,10 +56,10 @@ impl Sweep {
 }
 
 pub struct Errands {
-    pub outlook: Outlook,
+    pub hints: QueueHints,
     settlements: Vec<Settlement>,
-    stored_standing: Standing,
-    must_hasten: bool,
+    stored_standing: StoredHealth,
+    must_retry_now: bool,
     /// When an errand is needed, whatever the hand holds.
     due: Option<Moment>,
     under_way: Option<UnderWay>,
@@ -73,12 +75,12 @@ struct UnderWay {
 }
 
 impl Errands {
-    pub fn new(stored_standing: Standing) -> Self {
+    pub fn new(stored_standing: StoredHealth) -> Self {
         Self {
-            outlook: Outlook::default(),
+            hints: QueueHints::default(),
             settlements: Vec::new(),
             stored_standing,
-            must_hasten: false,
+            must_retry_now: false,
             due: None,
             under_way: None,
             not_before: Moment::default(),
@@ -95,8 +97,8 @@ impl Errands {
         self.due = Some(Moment::default());
     }
 
-    pub fn hasten(&mut self) {
-        self.must_hasten = true;
+    pub fn retry_now(&mut self) {
+        self.must_retry_now = true;
         self.look_again();
     }
 
@@ -129,8 +131,8 @@ impl Errands {
 
 impl Machine {
     pub(super) fn errand_deadlines(&self) -> [Option<Moment>; 4] {
-        let Errands { due, outlook, not_before, .. } = &self.errands;
-        [*due, outlook.next_due.filter(|_| self.window() > 0), self.sweep_due(), Some(*not_before)]
+        let Errands { due, hints, not_before, .. } = &self.errands;
+        [*due, hints.next_due.filter(|_| self.window() > 0), self.sweep_due(), Some(*not_before)]
     }
 
     pub(super) fn poll_errand(&mut self, now: Moment) -> Option<Errand> {
@@ -140,8 +142,8 @@ impl Machine {
         let sweep = self.sweep_due().is_some_and(|due| due <= now).then(|| self.start_sweep(now));
         let (want, errands) = (self.want(), &mut self.errands);
         let is_needed = errands.due.is_some_and(|due| due <= now)
-            || (want.fresh_events > 0 && errands.outlook.has_fresh)
-            || (want.retries > 0 && errands.outlook.next_due.is_some_and(|due| due <= now));
+            || (want.fresh_events > 0 && errands.hints.has_fresh)
+            || (want.retries > 0 && errands.hints.next_due.is_some_and(|due| due <= now));
         if !is_needed {
             return None;
         }
@@ -156,7 +158,7 @@ impl Machine {
                 standing.clone()
             }),
             settlements: std::mem::take(&mut errands.settlements),
-            hasten: std::mem::take(&mut errands.must_hasten),
+            retry_now: std::mem::take(&mut errands.must_retry_now),
             sweep,
             want,
         })
@@ -169,39 +171,39 @@ impl Machine {
         if let Some(started) = sweeping_since {
             self.errands.next_sweep = now + LEAST_SWEEP_INTERVAL.max(10 * now.since(started));
         }
-        if let Some((toll, reason)) = swept {
-            self.obituary.add(now, toll, &reason);
+        if let Some((dead_count, reason)) = swept {
+            self.obituary.add(now, dead_count, &reason);
         }
-        let handout = match result {
-            Ok(handout) => handout,
+        let claimed = match result {
+            Ok(claimed) => claimed,
             Err(left) => {
                 self.errands.settlements.splice(..0, left.settlements);
-                self.errands.must_hasten |= left.hasten;
+                self.errands.must_retry_now |= left.retry_now;
                 self.errands.not_before = now + PAUSE_AFTER_ERROR;
                 return self.errands.look_again();
             }
         };
-        self.errands.outlook = handout.outlook;
+        self.errands.hints = claimed.hints;
         if !claims_are_wanted {
-            for items in handout.retries.iter().map(|(_, items)| items).chain([&handout.fresh]) {
+            for items in claimed.retries.iter().map(|(_, items)| items).chain([&claimed.fresh]) {
                 self.errands.settle_now(items.iter().map(|item| item.seq).collect(), Outcome::Released);
             }
             return;
         }
-        for (attempts, items) in handout.retries {
+        for (crate::store::Tries { attempts, .. }, items) in claimed.retries {
             let items = self.bury_unfit(now, attempts, items);
             self.hand.add_retry(attempts, items);
         }
-        let fresh = self.bury_unfit(now, 0, handout.fresh);
+        let fresh = self.bury_unfit(now, 0, claimed.fresh);
         self.hand.add_fresh(fresh);
     }
 
-    fn bury_unfit(&mut self, now: Moment, attempts: u32, items: Vec<Item<Prepared>>) -> Vec<Item<Parcel>> {
+    fn bury_unfit(&mut self, now: Moment, attempts: u32, items: Vec<Item<Prepared>>) -> Vec<Item<Envelope>> {
         let mut fit = Vec::with_capacity(items.len());
         for item in items {
             match item.prepared {
                 Ok(prepared) => fit.push(Item { seq: item.seq, wait: item.wait, prepared }),
-                Err(ref reason) => self.bury(now, &item, attempts, reason.clone()),
+                Err(ref reason) => self.move_to_dead(now, &item, attempts, reason.clone()),
             }
         }
         fit
@@ -225,6 +227,7 @@ impl Machine {
             fresh_events: if wants_fresh { events.saturating_sub(fresh) as u64 } else { 0 },
             retries: if wants_retries { requests - retries } else { 0 },
             bytes,
+            start: Default::default(),
             ordered: self.policy.ordered,
         }
     }
@@ -236,11 +239,11 @@ impl Machine {
     }
 
     fn sweep_due(&self) -> Option<Moment> {
-        let horizon = self.errands.outlook.horizon;
-        let outlasted = horizon
+        let earliest = self.errands.hints.earliest;
+        let outlasted = earliest
             .oldest
             .and_then(|oldest| self.patience().map(|(since, patience)| since.max(oldest) + patience));
-        Moment::earliest(horizon.first_expiry, outlasted)
+        Moment::earliest(earliest.first_expiry, outlasted)
             .filter(|_| !self.stopping)
             .map(|due| due.max(self.errands.next_sweep))
     }

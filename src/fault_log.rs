@@ -5,14 +5,14 @@ use std::time::{Duration, Instant};
 
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
-pub struct Trouble {
+pub struct FaultLog {
     began: &'static str,
     ended: &'static str,
     last_logged: Option<Instant>,
     awaiting_end: bool,
 }
 
-impl Trouble {
+impl FaultLog {
     pub const fn new(began: &'static str, ended: &'static str) -> Self {
         Self { began, ended, last_logged: None, awaiting_end: false }
     }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::machine::{Errand, Parcel, Report};
+use super::machine::{Envelope, Errand, Report};
 use crate::config::Endpoint;
 use crate::event::Event;
-use crate::store::{Attempt, Store, Toll};
+use crate::store::{Attempt, DeadCount, Store};
 use crate::text::clipped;
 
 /// More threads than this would only queue for the store's locks.
@@ -30,7 +30,7 @@ pub async fn run(
         match updated
             .and_then(|()| store.claim(&endpoint.name, errand.want, |event| prepare(&endpoint, event)))
         {
-            Ok(handout) => (Report { swept, result: Ok(handout) }, Ok(())),
+            Ok(claimed) => (Report { swept, result: Ok(claimed) }, Ok(())),
             Err(error) => (Report { swept, result: Err(Box::new(errand)) }, Err(error)),
         }
     })
@@ -42,26 +42,26 @@ fn update(
     store: &Store,
     Endpoint { name, .. }: &Endpoint,
     errand: &mut Errand,
-    swept: &mut Option<(Toll, Arc<str>)>,
+    swept: &mut Option<(DeadCount, Arc<str>)>,
 ) -> io::Result<()> {
     if let Some(standing) = errand.standing.take() {
-        store.set_standing(name, standing);
+        store.set_health(name, standing);
     }
     store.settle(name, &mut errand.settlements)?;
-    if errand.hasten {
-        store.hasten(name)?;
-        errand.hasten = false;
+    if errand.retry_now {
+        store.retry_now(name)?;
+        errand.retry_now = false;
     }
     if let Some(sweep) = errand.sweep.take() {
         let last_reason = RefCell::new(None);
-        let toll = store.sweep(name, &|wait| {
+        let dead_count = store.sweep(name, &|wait| {
             sweep.verdict(wait).inspect(|reason| _ = last_reason.replace(Some(reason.clone())))
         })?;
-        *swept = last_reason.take().filter(|_| toll.events > 0).map(|reason| (toll, reason));
+        *swept = last_reason.take().filter(|_| dead_count.events > 0).map(|reason| (dead_count, reason));
     }
     Ok(())
 }
 
-fn prepare(endpoint: &Endpoint, event: &Event) -> Result<Parcel, Arc<str>> {
-    endpoint.wire.envelope(event).map(|body| Parcel::new(event, body)).map_err(|why| clipped(&why))
+fn prepare(endpoint: &Endpoint, event: &Event) -> Result<Envelope, Arc<str>> {
+    endpoint.wire.envelope(event).map(|body| Envelope::new(event, body)).map_err(|why| clipped(&why))
 }

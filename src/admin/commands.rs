@@ -12,7 +12,7 @@ use super::endpoints::{self, EndpointView, queue_named};
 use super::paging::{Count, When};
 use super::{Answer, Given, Named, Running, at_store, make_durable};
 use crate::daemon::Daemon;
-use crate::delivery::{Check, Handle, Order};
+use crate::delivery::{Check, Command, Handle};
 use crate::event::{Code, Refusal};
 use crate::store::DeadChoice;
 use crate::text::quoted;
@@ -25,24 +25,24 @@ pub(super) fn removed(name: &str) -> Refusal {
 async fn driver(daemon: &Daemon, name: &str) -> Result<Handle, Refusal> {
     let owned = name.to_owned();
     at_store(daemon, move |store| queue_named(store, &owned)).await?;
-    daemon.fleet.get(name).ok_or_else(|| removed(name))
+    daemon.drivers.get(name).ok_or_else(|| removed(name))
 }
 
 fn interrupted() -> Refusal {
     Code::Conflict.because("the endpoint was changed or stopped meanwhile; try again")
 }
 
-pub(super) async fn give(daemon: Arc<Daemon>, name: String, order: Order) -> Answer<EndpointView> {
-    driver(&daemon, &name).await?.obey(order).await.ok_or_else(interrupted)?;
-    tracing::info!(endpoint = name, ?order, "carried out an operator's order");
+pub(super) async fn give(daemon: Arc<Daemon>, name: String, command: Command) -> Answer<EndpointView> {
+    driver(&daemon, &name).await?.obey(command).await.ok_or_else(interrupted)?;
+    tracing::info!(endpoint = name, ?command, "carried out an operator's command");
     make_durable(&daemon).await?;
     endpoints::show(State(daemon), Named(name)).await
 }
 
 /// Tells the driver, if there is one, that its queue was changed.
-pub(super) async fn tell(daemon: &Daemon, name: &str, order: Order) {
-    if let Some(driver) = daemon.fleet.get(name) {
-        driver.obey(order).await;
+pub(super) async fn tell(daemon: &Daemon, name: &str, command: Command) {
+    if let Some(driver) = daemon.drivers.get(name) {
+        driver.obey(command).await;
     }
 }
 
@@ -57,7 +57,7 @@ async fn check(daemon: &Daemon, name: String, check: Check) -> Answer<AttemptVie
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
 pub async fn pause(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
-    give(daemon, name, Order::Pause).await
+    give(daemon, name, Command::Pause).await
 }
 
 /// Lifts `paused` and `disabled`.
@@ -66,7 +66,7 @@ pub async fn pause(State(daemon): Running, Named(name): Named) -> Answer<Endpoin
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
 pub async fn resume(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
-    give(daemon, name, Order::Resume).await
+    give(daemon, name, Command::Resume).await
 }
 
 /// Makes all retries due now, and ends a wait that `Retry-After` asked for.
@@ -75,7 +75,7 @@ pub async fn resume(State(daemon): Running, Named(name): Named) -> Answer<Endpoi
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
 pub async fn retry_now(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
-    give(daemon, name, Order::RetryNow).await
+    give(daemon, name, Command::RetryNow).await
 }
 
 /// Sends the handshake now. The attempt's `outcome` says whether it passed.
@@ -123,7 +123,7 @@ pub async fn replay(
     let count =
         at_store(&daemon, move |store| Ok(store.replay_settled(&queue_named(store, &name)?.name, &period)?))
             .await?;
-    driver.obey(Order::NoteReplay).await;
+    driver.obey(Command::NoteReplay).await;
     tracing::info!(endpoint, events = count, "replayed delivered events");
     make_durable(&daemon).await.map(|()| Json(Count { count }))
 }
@@ -138,14 +138,14 @@ pub async fn purge(
     Named(name): Named,
     Given(NoKeys {}): Given<NoKeys>,
 ) -> Answer<Count> {
-    let (is_removed, endpoint) = (daemon.fleet.get(&name).is_none(), name.clone());
+    let (is_removed, endpoint) = (daemon.drivers.get(&name).is_none(), name.clone());
     let count = at_store(&daemon, move |store| {
         let name = queue_named(store, &name)?.name;
         let dead = if is_removed { store.purge_dead(&name, &DeadChoice::default())? } else { 0 };
         Ok(dead + store.purge_pending(&name, "purged by an operator")?)
     })
     .await?;
-    tell(&daemon, &endpoint, Order::NotePurge).await;
+    tell(&daemon, &endpoint, Command::NotePurge).await;
     tracing::warn!(endpoint, events = count, "purged pending events");
     make_durable(&daemon).await.map(|()| Json(Count { count }))
 }

@@ -9,7 +9,9 @@ use tokio::sync::Notify;
 
 use super::Store;
 use super::history::{Attempt, Verdict};
-use super::ledger::{Editor, Outcome, Outlook, Settlement, Slot, Standing, Sweep, Toll, Wait, Want};
+use super::ledger::{
+    DeadCount, Editor, Outcome, QueueHints, Settlement, Slot, StoredHealth, Sweep, Tries, Wait, Want,
+};
 use super::runs::{EVERYTHING, Runs};
 use crate::event::{Event, Seq};
 use crate::name::EndpointName;
@@ -25,16 +27,16 @@ pub struct Item<T> {
 
 /// Each item must come back in a [`Settlement`].
 #[derive(Debug)]
-pub struct Handout<T> {
+pub struct Claimed<T> {
     pub fresh: Vec<Item<T>>,
-    /// The members of failed requests, with the attempts made so far.
-    pub retries: Vec<(u32, Vec<Item<T>>)>,
-    pub outlook: Outlook,
+    /// The members of failed requests, with the tries made so far.
+    pub retries: Vec<(Tries, Vec<Item<T>>)>,
+    pub hints: QueueHints,
 }
 
 impl Store {
     /// Marks an endpoint as configured. The [`Notify`] rings when its queue has news.
-    pub fn attach(&self, name: &EndpointName) -> (Standing, Arc<Notify>) {
+    pub fn attach(&self, name: &EndpointName) -> (StoredHealth, Arc<Notify>) {
         let mut ledger = self.ledger.lock();
         let queue = ledger.edit(name).queue;
         if queue.is_obsolete() {
@@ -42,7 +44,7 @@ impl Store {
         }
         queue.profile.removed_at = None;
         queue.claims.clear();
-        (queue.profile.standing.clone(), queue.watcher.insert(Arc::default()).clone())
+        (queue.profile.health.clone(), queue.watcher.insert(Arc::default()).clone())
     }
 
     /// Marks an endpoint as removed. Its backlog stays.
@@ -54,8 +56,8 @@ impl Store {
         queue.claims.clear();
     }
 
-    pub fn set_standing(&self, name: &EndpointName, standing: Standing) {
-        self.ledger.lock().edit(name).queue.profile.standing = standing;
+    pub fn set_health(&self, name: &EndpointName, health: StoredHealth) {
+        self.ledger.lock().edit(name).queue.profile.health = health;
     }
 
     pub fn record_attempts(&self, name: &EndpointName, attempts: &[Attempt]) {
@@ -89,22 +91,23 @@ impl Store {
         name: &EndpointName,
         want: Want,
         mut prepare: impl FnMut(&Event) -> T,
-    ) -> io::Result<Handout<T>> {
+    ) -> io::Result<Claimed<T>> {
         let now = self.clock.now();
         let mut ledger = self.ledger.lock();
         let mut editor = ledger.edit(name);
         let (due, next_due) = editor.claim_due(now, want)?;
         let blocked = want.ordered && editor.queue.retrying.count() > 0;
-        let fresh = if blocked { Ok((Vec::new(), false)) } else { editor.claim_fresh(want.fresh_events) };
+        let fresh =
+            if blocked { Ok((Vec::new(), false)) } else { editor.claim_fresh(want.start, want.fresh_events) };
         let has_fresh = fresh.as_ref().is_ok_and(|(_, more)| *more);
         editor.queue.watcher_knows = has_fresh || blocked;
-        let horizon = if editor.queue.pending() > 0 { editor.queue.horizon } else { Default::default() };
+        let earliest = if editor.queue.pending() > 0 { editor.queue.earliest } else { Default::default() };
         drop(ledger);
 
-        let mut handout = Handout {
+        let mut claimed = Claimed {
             fresh: Vec::new(),
             retries: Vec::new(),
-            outlook: Outlook { has_fresh, next_due, horizon },
+            hints: QueueHints { has_fresh, next_due, earliest },
         };
         let claims =
             due.iter().map(|request| &request.members).chain(fresh.as_ref().ok().map(|(fresh, _)| fresh));
@@ -114,22 +117,22 @@ impl Store {
             for request in &due {
                 if reader.room == 0 {
                     reader.give_back(events_of(&request.members), Outcome::Released);
-                    handout.outlook.next_due = Some(now);
+                    claimed.hints.next_due = Some(now);
                 } else {
                     let (items, _) = reader.read(&request.members, false, &mut prepare)?;
-                    handout.retries.extend((!items.is_empty()).then_some((request.attempts, items)));
+                    claimed.retries.extend((!items.is_empty()).then_some((request.tries, items)));
                 }
             }
             let (items, stopped_early) = reader.read(&fresh, true, &mut prepare)?;
-            handout.fresh = items;
-            handout.outlook.has_fresh |= stopped_early;
+            claimed.fresh = items;
+            claimed.hints.has_fresh |= stopped_early;
             Ok(())
         });
         if read.is_err() {
             everything.into_iter().for_each(|events| reader.give_back(events, Outcome::Released));
         }
         self.settle(name, &mut reader.returned)?;
-        read.map(|()| handout)
+        read.map(|()| claimed)
     }
 
     /// Moves to the dead queue every pending event that `verdict` gives a reason for.
@@ -137,25 +140,25 @@ impl Store {
         &self,
         name: &EndpointName,
         verdict: &dyn Fn(&Wait) -> Option<Arc<str>>,
-    ) -> io::Result<Toll> {
-        let mut sweep = Sweep { now: self.clock.read(), verdict, toll: Toll::default() };
-        let horizon = self.ledger.lock().edit(name).forget_horizon();
+    ) -> io::Result<DeadCount> {
+        let mut sweep = Sweep { now: self.clock.read(), verdict, dead_count: DeadCount::default() };
+        let earliest = self.ledger.lock().edit(name).forget_earliest();
         self.in_pages(name, EVERYTHING, |editor, within| editor.sweep_waiting(within, &mut sweep))
             .and_then(|()| {
                 self.in_pages(name, EVERYTHING, |editor, within| editor.sweep_retrying(within, &mut sweep))
             })
-            .inspect_err(|_| self.ledger.lock().edit(name).queue.horizon = horizon)?;
-        Ok(sweep.toll)
+            .inspect_err(|_| self.ledger.lock().edit(name).queue.earliest = earliest)?;
+        Ok(sweep.dead_count)
     }
 
     /// Makes all of an endpoint's retries due now. Gives the number of events that were not.
-    pub fn hasten(&self, name: &EndpointName) -> io::Result<u64> {
+    pub fn retry_now(&self, name: &EndpointName) -> io::Result<u64> {
         let now = Moment::from_micros(self.clock.now().as_micros() / 1000 * 1000);
-        let (later, mut hastened) = (Slot::at(now + std::time::Duration::from_millis(1), 0), 0);
+        let (later, mut moved) = (Slot::at(now + std::time::Duration::from_millis(1), 0), 0);
         self.in_pages(name, later.0..u64::MAX, |editor, slots| {
-            editor.hasten(slots, now).map(|events| hastened += events)
+            editor.retry_now(slots, now).map(|events| moved += events)
         })?;
-        Ok(hastened)
+        Ok(moved)
     }
 
     /// Repeats `step` until it has used up `within`, letting others at the ledger in between.

@@ -2,25 +2,25 @@
 
 use std::collections::VecDeque;
 
-use super::Parcel;
+use super::Envelope;
 use crate::event::Seq;
 use crate::store::{Item, Runs};
 
 #[derive(Default)]
 pub struct Hand {
     /// In order of acceptance.
-    fresh: VecDeque<Item<Parcel>>,
-    retries: VecDeque<(u32, Vec<Item<Parcel>>)>,
+    fresh: VecDeque<Item<Envelope>>,
+    retries: VecDeque<(u32, Vec<Item<Envelope>>)>,
     pub fresh_bytes: usize,
     pub retry_bytes: usize,
 }
 
-pub fn bytes_of<'a>(items: impl IntoIterator<Item = &'a Item<Parcel>>) -> usize {
+pub fn bytes_of<'a>(items: impl IntoIterator<Item = &'a Item<Envelope>>) -> usize {
     items.into_iter().map(|item| item.prepared.body.len()).sum()
 }
 
 impl Hand {
-    pub fn fresh(&self) -> &VecDeque<Item<Parcel>> {
+    pub fn fresh(&self) -> &VecDeque<Item<Envelope>> {
         &self.fresh
     }
 
@@ -36,7 +36,7 @@ impl Hand {
         self.fresh.is_empty() && self.retries.is_empty()
     }
 
-    pub fn add_fresh(&mut self, items: Vec<Item<Parcel>>) {
+    pub fn add_fresh(&mut self, items: Vec<Item<Envelope>>) {
         let are_older = items.first().is_some_and(|first| Some(first.seq) < self.last_fresh());
         self.fresh_bytes += bytes_of(&items);
         self.fresh.extend(items);
@@ -45,12 +45,12 @@ impl Hand {
         }
     }
 
-    pub fn add_retry(&mut self, attempts: u32, items: Vec<Item<Parcel>>) {
+    pub fn add_retry(&mut self, attempts: u32, items: Vec<Item<Envelope>>) {
         self.retry_bytes += bytes_of(&items);
         self.retries.extend((!items.is_empty()).then_some((attempts, items)));
     }
 
-    pub fn take_fresh(&mut self, count: usize) -> Vec<Item<Parcel>> {
+    pub fn take_fresh(&mut self, count: usize) -> Vec<Item<Envelope>> {
         let items: Vec<_> = self.fresh.drain(..count).collect();
         self.fresh_bytes -= bytes_of(&items);
         if self.fresh.is_empty() {
@@ -60,7 +60,7 @@ impl Hand {
     }
 
     /// `singly` takes apart a batch that failed before batching was turned off.
-    pub fn take_retry(&mut self, singly: bool) -> Option<(u32, Vec<Item<Parcel>>)> {
+    pub fn take_retry(&mut self, singly: bool) -> Option<(u32, Vec<Item<Envelope>>)> {
         let (attempts, mut items) = self.retries.pop_front()?;
         if singly && items.len() > 1 {
             self.retries.push_front((attempts, items.split_off(1)));

@@ -7,7 +7,7 @@ use compact_str::CompactString;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 
-use super::machine::{Failure, Parcel, Request};
+use super::machine::{Envelope, Failure, Request};
 use super::{answer, quick_reply};
 use crate::config::Endpoint;
 use crate::event::{Event, Id};
@@ -20,7 +20,7 @@ use crate::transport::{Client, Patience, Response};
 
 const CHALLENGE_LENGTH: usize = 64;
 
-pub struct Courier {
+pub struct Sender {
     pub endpoint: Arc<Endpoint>,
     pub client: Client,
     pub spool: Arc<Spool>,
@@ -34,20 +34,20 @@ pub struct Delivery {
 }
 
 struct Shipment {
-    parcel: Parcel,
+    envelope: Envelope,
     events: Runs,
     attempt: u32,
 }
 
-impl Courier {
+impl Sender {
     pub async fn deliver(&self, Request { mut items, is_batch, attempt, .. }: Request) -> Delivery {
         let events = items.iter().map(|item| item.seq).collect();
         let (accepted_at, tenant) = (items[0].prepared.accepted_at, items[0].prepared.tenant.clone());
         let may_reply = self.endpoint.wire.format.conventions().quick_replies && !items[0].wait.own;
-        let parcel = if is_batch { self.batch(&items) } else { items.swap_remove(0).prepared };
+        let envelope = if is_batch { self.batch(&items) } else { items.swap_remove(0).prepared };
         drop(items);
         let has_reply = |headers: &HeaderMap| may_reply && quick_reply::is_announced(headers);
-        let (mut delivery, response) = self.ship(Shipment { parcel, events, attempt }, has_reply).await;
+        let (mut delivery, response) = self.ship(Shipment { envelope, events, attempt }, has_reply).await;
         if let Some(response) =
             response.filter(|response| delivery.reply.is_ok() && has_reply(&response.headers))
         {
@@ -61,18 +61,18 @@ impl Courier {
     }
 
     pub async fn test(&self) -> Delivery {
-        let mut parcel = unstored(self.endpoint.wire.test());
+        let mut envelope = unstored(self.endpoint.wire.test());
         if self.endpoint.policy.batch.is_some() {
-            parcel.body = [b"[", &*parcel.body, b"]"].concat();
+            envelope.body = [b"[", &*envelope.body, b"]"].concat();
         }
-        self.ship(Shipment { parcel, events: Runs::default(), attempt: 1 }, |_| false).await.0
+        self.ship(Shipment { envelope, events: Runs::default(), attempt: 1 }, |_| false).await.0
     }
 
     pub async fn handshake(&self) -> Delivery {
         let challenge = format::random_text(CHALLENGE_LENGTH);
-        let parcel = unstored(self.endpoint.wire.handshake(&challenge));
+        let envelope = unstored(self.endpoint.wire.handshake(&challenge));
         let (mut delivery, response) =
-            self.ship(Shipment { parcel, events: Runs::default(), attempt: 1 }, |_| true).await;
+            self.ship(Shipment { envelope, events: Runs::default(), attempt: 1 }, |_| true).await;
         if delivery.reply.is_ok()
             && !response.is_some_and(|response| format::answers_challenge(&response.body, &challenge))
         {
@@ -84,7 +84,7 @@ impl Courier {
     }
 
     /// Its id follows from its members, so it is the same on every retry and after any restart.
-    fn batch(&self, items: &[Item<Parcel>]) -> Parcel {
+    fn batch(&self, items: &[Item<Envelope>]) -> Envelope {
         let mut digest = Sha256::new_with_prefix(&*self.endpoint.name);
         let mut body =
             Vec::with_capacity(items.iter().map(|item| item.prepared.body.len() + 1).sum::<usize>() + 1);
@@ -97,7 +97,7 @@ impl Courier {
         body.push(b']');
         let first = &items[0].prepared;
         let is_mixed = items.iter().any(|item| item.prepared.kind != first.kind);
-        Parcel {
+        Envelope {
             id: Id::from_iter(["batch_", &hex::encode(&digest.finalize()[..16])]),
             kind: if is_mixed { CompactString::const_new("batch") } else { first.kind.clone() },
             tenant: None,
@@ -112,7 +112,7 @@ impl Courier {
         shipment: Shipment,
         needs_body: impl FnOnce(&HeaderMap) -> bool,
     ) -> (Delivery, Option<Response>) {
-        let Shipment { parcel: Parcel { id, kind, body, .. }, events, attempt: number } = shipment;
+        let Shipment { envelope: Envelope { id, kind, body, .. }, events, attempt: number } = shipment;
         let (at, started) = (WallTime::now(), Instant::now());
         let headers = self.sign(&Message {
             endpoint: &self.endpoint.name,
@@ -126,7 +126,9 @@ impl Courier {
             |headers: &HeaderMap| if needs_body(headers) { Patience::UntilTimeout } else { Patience::Brief };
         let (reply, response) = match self.client.post(&headers, body.into(), patience).await {
             Ok(response) => (answer::judge(&self.endpoint, &response), Some(response)),
-            Err(error) => (Err(Failure { status: None, retry_after: None, error: clipped(&error) }), None),
+            Err(error) => {
+                (Err(Failure { status: None, retry_after: None, error: clipped(&error.message) }), None)
+            }
         };
         let attempt = Attempt {
             verdict: if reply.is_ok() { Verdict::Delivered } else { Verdict::Failed },
@@ -156,7 +158,7 @@ impl Courier {
     }
 }
 
-fn unstored(rendered: Result<(Event, Vec<u8>), String>) -> Parcel {
+fn unstored(rendered: Result<(Event, Vec<u8>), String>) -> Envelope {
     let (event, body) = rendered.expect("loading an endpoint proves that its context fits its format");
-    Parcel::new(&event, body)
+    Envelope::new(&event, body)
 }

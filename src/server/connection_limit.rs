@@ -12,7 +12,7 @@ pub const BREATHER: Duration = Duration::from_millis(20);
 /// Connections past the limit that may be told so at a time. Further ones are just closed.
 const MOST_TURNED_AWAY: usize = 16;
 
-pub struct Crowd {
+pub struct ConnectionLimit {
     /// Leaves the other half of the file descriptors to the store and to deliveries.
     most_by_file_limit: usize,
     open: Arc<AtomicUsize>,
@@ -39,7 +39,7 @@ impl Drop for Seat {
     }
 }
 
-impl Crowd {
+impl ConnectionLimit {
     pub fn new(most_files: u64) -> Self {
         let [open, silent, turned_away] = Default::default();
         let most_by_file_limit =
