@@ -1,9 +1,10 @@
-//! An endpoint's name, which is also the identity of its queue.
+//! An endpoint's name, and the identity of its queue.
 
 use std::borrow::Borrow;
 use std::fmt;
 use std::ops::Deref;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use compact_str::CompactString;
 
@@ -46,5 +47,54 @@ impl Borrow<str> for EndpointName {
 impl fmt::Display for EndpointName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
+    }
+}
+
+/// Whose events an endpoint may have.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, bincode::Encode, bincode::Decode)]
+pub enum Tenant {
+    None,
+    Any,
+    One(String),
+}
+
+impl Tenant {
+    /// The narrowest that admits the events of `tenant`.
+    pub fn only(tenant: Option<&str>) -> Self {
+        tenant.map_or(Self::None, |tenant| Self::One(tenant.into()))
+    }
+
+    pub fn admits(&self, tenant: Option<&str>) -> bool {
+        match self {
+            Self::None => tenant.is_none(),
+            Self::Any => true,
+            Self::One(own) => tenant == Some(own),
+        }
+    }
+}
+
+/// An endpoint's name together with its tenant: under another tenant, a name stands for another queue.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct QueueId(Arc<(EndpointName, Tenant)>);
+
+impl QueueId {
+    pub fn new(endpoint: EndpointName, tenant: Tenant) -> Self {
+        Self(Arc::new((endpoint, tenant)))
+    }
+
+    pub fn endpoint(&self) -> &EndpointName {
+        &self.0.0
+    }
+
+    pub fn tenant(&self) -> &Tenant {
+        &self.0.1
+    }
+}
+
+impl Deref for QueueId {
+    type Target = EndpointName;
+
+    fn deref(&self) -> &EndpointName {
+        self.endpoint()
     }
 }

@@ -8,7 +8,7 @@ use super::{Checked, Policy, Table, Value, Warnings, interest, target};
 use crate::event::Event;
 use crate::format::{self, Catalogue, FORMATS, Format, Key, Keys, SecretRule, Wire};
 use crate::json::Style;
-use crate::name::EndpointName;
+use crate::name::{EndpointName, QueueId};
 use crate::routing::Interest;
 use crate::text::quoted;
 use crate::transport::{self, Network, SecretUrl, Target};
@@ -59,6 +59,7 @@ pub enum Origin {
 
 pub struct Endpoint {
     pub name: EndpointName,
+    pub queue: QueueId,
     pub origin: Origin,
     pub target: Arc<Target>,
     pub wire: Wire,
@@ -102,7 +103,7 @@ impl Endpoint {
         if origin == Origin::Api {
             refuse_local_names(&own)?;
         }
-        let name = own.require("name")?.parsed()?;
+        let name: EndpointName = own.require("name")?.parsed()?;
         let all = own.over(&around.defaults);
         let format = format(&all)?;
         let conventions = format.conventions();
@@ -128,11 +129,13 @@ impl Endpoint {
             tls: Arc::new(target::tls(&all.section("tls")?)?),
             guard,
         };
+        let interest = interest::read(&all, &around.catalogue.types(Some(format)), warnings)?;
         Ok(Self {
+            queue: QueueId::new(name.clone(), interest.tenant.clone()),
             name,
             origin,
             target: Arc::new(target),
-            interest: Arc::new(interest::read(&all, &around.catalogue.types(Some(format)), warnings)?),
+            interest: Arc::new(interest),
             policy: Policy::read(&all, &conventions)?,
             wire,
         })

@@ -1,5 +1,7 @@
 //! What one endpoint wants to be sent.
 
+pub use crate::name::Tenant;
+
 #[derive(Clone, Debug)]
 pub struct Interest {
     pub events: Vec<Subscription>,
@@ -19,13 +21,6 @@ impl Subscription {
     pub fn to(pattern: &str) -> Self {
         Self { pattern: pattern.into(), filters: Vec::new() }
     }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Tenant {
-    None,
-    Any,
-    One(String),
 }
 
 /// `*` matches any run of characters.
