@@ -14,7 +14,7 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     if json::nests_deeper_than(value.get(), MAX_NESTING) {
         return;
     }
-    for style in [Style::JavaScript, Style::Python, Style::Php] {
+    for style in [Style::JavaScript, Style::Python, Style::Php, Style::DotNet] {
         match style.rewrite(value.get()) {
             Ok(once) => {
                 serde_json::from_str::<&RawValue>(&once).unwrap();

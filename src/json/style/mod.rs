@@ -15,15 +15,18 @@ pub enum Style {
     Python,
     /// `json_encode(json_decode(b, true))`
     Php,
+    /// `JsonSerializer.Serialize(JsonSerializer.Deserialize<JsonElement>(b))`
+    DotNet,
 }
 
 impl Style {
     /// The values of `json_style`.
-    pub const CHOICES: [(&str, Option<Self>); 4] = [
+    pub const CHOICES: [(&str, Option<Self>); 5] = [
         ("verbatim", None),
         ("javascript", Some(Self::JavaScript)),
         ("python", Some(Self::Python)),
         ("php", Some(Self::Php)),
+        ("dotnet", Some(Self::DotNet)),
     ];
 
     pub fn name(style: Option<Self>) -> &'static str {
@@ -68,19 +71,22 @@ impl Style {
     }
 
     fn write_object(self, members: Vec<(&str, &str)>, out: &mut String) -> Result<(), String> {
-        // In all three, a repeated key keeps its first place and takes its last value.
-        let mut object = IndexMap::with_capacity(members.len());
+        let mut object = Vec::with_capacity(members.len());
         for (key, value) in members {
             let mut styled = String::with_capacity(key.len());
             string::write(self, key, &mut styled)?;
-            object.insert(styled, value);
+            object.push((styled, value));
+        }
+        if self != Self::DotNet {
+            // A repeated key keeps its first place and takes its last value.
+            object = IndexMap::<_, _>::from_iter(object).into_iter().collect();
         }
         match self {
-            Self::JavaScript => object.sort_by_cached_key(|key, _| array_index(key).unwrap_or(u32::MAX)),
-            Self::Php if object.keys().zip(0..).all(|(key, at)| array_index(key) == Some(at)) => {
-                return self.write_array(object.into_values(), out);
+            Self::JavaScript => object.sort_by_cached_key(|(key, _)| array_index(key).unwrap_or(u32::MAX)),
+            Self::Php if object.iter().zip(0..).all(|((key, _), at)| array_index(key) == Some(at)) => {
+                return self.write_array(object.into_iter().map(|(_, value)| value), out);
             }
-            Self::Php | Self::Python => {}
+            Self::Php | Self::Python | Self::DotNet => {}
         }
         out.push('{');
         for (at, (key, value)) in object.into_iter().enumerate() {
@@ -103,7 +109,7 @@ fn array_index(quoted_key: &str) -> Option<u32> {
 mod tests {
     use proptest::prelude::*;
 
-    use super::Style::{self, JavaScript, Php, Python};
+    use super::Style::{self, DotNet, JavaScript, Php, Python};
 
     fn in_each_style(json: &str) -> [String; 3] {
         [JavaScript, Python, Php].map(|style| style.rewrite(json).unwrap_or_else(|why| why))
@@ -143,6 +149,15 @@ mod tests {
                 r#"{"b":3,"2":[],"01":["x"],"1":2}"#,
             ]
         );
+    }
+
+    #[test]
+    fn dotnet_escapes_much_and_leaves_numbers_and_repeated_keys_alone() {
+        assert_eq!(
+            DotNet.rewrite(r#"{"a" : "What's + é > \"\/", "a": [1.0, -0, 1e400, "<"]}"#).unwrap(),
+            r#"{"a":"What\u0027s \u002B \u00E9 \u003E \u0022/","a":[1.0,-0,1e400,"\u003C"]}"#
+        );
+        assert!(DotNet.rewrite(r#""\ud800""#).unwrap_err().contains("half a surrogate pair"));
     }
 
     #[test]

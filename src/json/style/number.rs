@@ -11,6 +11,10 @@ const MOST_PYTHON_DIGITS: usize = 4300;
 pub fn write(style: Style, json: &str, out: &mut String) -> Result<(), String> {
     let whole = !json.contains(['.', 'e', 'E']);
     let stays_whole = match style {
+        Style::DotNet => {
+            out.push_str(json);
+            return Ok(());
+        }
         Style::JavaScript => false,
         Style::Python => whole && json.trim_start_matches('-').len() <= MOST_PYTHON_DIGITS,
         Style::Php => json.parse::<i64>().is_ok(),

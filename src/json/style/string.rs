@@ -4,8 +4,12 @@ use std::fmt::Write;
 
 use super::Style;
 
+/// .NET escapes these besides the quotation mark, so that its JSON is safe inside HTML.
+const HTML_SENSITIVE: [char; 6] = ['&', '\'', '+', '<', '>', '`'];
+
 pub fn write(style: Style, json: &str, out: &mut String) -> Result<(), String> {
-    if json.bytes().all(|byte| byte < 0x7f && byte != b'\\' && byte != b'/') {
+    let is_plain = json.bytes().all(|byte| byte < 0x7f && byte != b'\\' && byte != b'/');
+    if is_plain && !(style == Style::DotNet && json.contains(HTML_SENSITIVE)) {
         out.push_str(json);
         return Ok(());
     }
@@ -13,8 +17,10 @@ pub fn write(style: Style, json: &str, out: &mut String) -> Result<(), String> {
     for decoded in char::decode_utf16(code_units(&json[1..json.len() - 1])) {
         match decoded {
             Ok(c) => write_char(style, c, out),
-            Err(_) if style == Style::Php => return Err("a string with half a surrogate pair".into()),
-            Err(half) => escape(half.unpaired_surrogate(), out),
+            Err(_) if matches!(style, Style::Php | Style::DotNet) => {
+                return Err("a string with half a surrogate pair".into());
+            }
+            Err(half) => escape(style, half.unpaired_surrogate(), out),
         }
     }
     out.push('"');
@@ -23,17 +29,18 @@ pub fn write(style: Style, json: &str, out: &mut String) -> Result<(), String> {
 
 fn write_char(style: Style, c: char, out: &mut String) {
     match (c, style) {
+        (_, Style::DotNet) if c == '"' || HTML_SENSITIVE.contains(&c) => escape(style, c as u16, out),
         ('"' | '\\', _) | ('/', Style::Php) => out.extend(['\\', c]),
         ('\u{8}', _) => out.push_str("\\b"),
         ('\u{c}', _) => out.push_str("\\f"),
         ('\n' | '\r' | '\t', _) => out.extend(c.escape_default()),
         (' '..='~', _) | ('\u{7f}', Style::Php) | ('\u{7f}'.., Style::JavaScript) => out.push(c),
-        _ => c.encode_utf16(&mut [0; 2]).iter().for_each(|unit| escape(*unit, out)),
+        _ => c.encode_utf16(&mut [0; 2]).iter().for_each(|unit| escape(style, *unit, out)),
     }
 }
 
-fn escape(unit: u16, out: &mut String) {
-    let _ = write!(out, "\\u{unit:04x}");
+fn escape(style: Style, unit: u16, out: &mut String) {
+    let _ = if style == Style::DotNet { write!(out, "\\u{unit:04X}") } else { write!(out, "\\u{unit:04x}") };
 }
 
 /// UTF-16, because JSON can hold half a surrogate pair and a Rust string cannot.
