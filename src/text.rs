@@ -94,6 +94,16 @@ pub fn url_encoded(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
+/// A header's value, which may be one of HTTP's quoted strings.
+pub fn unquoted(value: &[u8]) -> Vec<u8> {
+    let [b'"', inner @ .., b'"'] = value else { return value.to_vec() };
+    let (mut bytes, mut plain) = (inner.iter(), Vec::with_capacity(inner.len()));
+    while let Some(byte) = bytes.next() {
+        plain.push(*if *byte == b'\\' { bytes.next().unwrap_or(byte) } else { byte });
+    }
+    plain
+}
+
 /// `1,234,567`
 pub fn grouped(number: u64) -> String {
     if number < 1000 {

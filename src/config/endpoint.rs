@@ -13,10 +13,11 @@ use crate::routing::Interest;
 use crate::text::quoted;
 use crate::transport::{self, Network, SecretUrl, Target};
 
-const KEYS: [&str; 30] = [
+pub const KEYS: &[&str] = &[
     "name",
     "url",
     "url_file",
+    "url_env",
     "format",
     "secret",
     "secret_file",
@@ -47,7 +48,7 @@ const KEYS: [&str; 30] = [
 ];
 
 /// The first of `KEYS` tell endpoints apart, so they have no place in `[defaults]`.
-const IDENTIFYING: usize = 3;
+const IDENTIFYING: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -99,7 +100,7 @@ impl Endpoint {
         around: &Surroundings,
         warnings: &mut Warnings,
     ) -> Checked<Self> {
-        let own = own.clone().only(&KEYS)?;
+        let own = own.clone().only(KEYS)?;
         if origin == Origin::Api {
             refuse_local_names(&own)?;
         }
@@ -194,6 +195,7 @@ fn wire(all: &Table, format: &'static dyn Format, keys: Keys) -> Checked<Wire> {
         header_prefix: all
             .read("header_prefix", prefix)?
             .filter(|_| format.conventions().header_prefix.is_some()),
+        spans_tenants: all.read("tenant", Value::scalar)?.is_some_and(|tenant| tenant == "*"),
     };
     // A wrong type here would send every event to the dead queue.
     wire.envelope(&Event::unstored("sample", "{}")).map_err(|why| context.error(why))?;
@@ -207,7 +209,7 @@ fn url(
     warnings: &mut Warnings,
 ) -> Checked<SecretUrl> {
     let (text, value) =
-        all.secret("url")?.ok_or_else(|| all.error("the endpoint needs `url` or `url_file`"))?;
+        all.secret("url")?.ok_or_else(|| all.error("the endpoint needs `url`, `url_file` or `url_env`"))?;
     let url: SecretUrl = value.check(text.expose_secret().parse())?;
     let conventions = wire.format.conventions();
     let allow_http = all.read("allow_http", Value::boolean)?.unwrap_or(false);

@@ -1,54 +1,86 @@
 //! An event's fields: collected in one pass over the JSON, then checked.
 
 use std::borrow::Cow;
+use std::str::FromStr;
 
-use super::{Code, Draft, Refusal};
+use super::{Code, Draft, Refusal, check_id};
 use crate::text::{quoted, suggestion};
 use crate::{json, units};
 
-const NAMES: [&str; 7] = ["type", "payload", "id", "timestamp", "tenant", "context", "ttl"];
+/// The commonest come first.
+const NAMES: [&str; 11] = [
+    "type",
+    "payload",
+    "id",
+    "timestamp",
+    "tenant",
+    "data",
+    "context",
+    "ttl",
+    "key",
+    "source",
+    "traceparent",
+];
 
 #[derive(Default)]
 pub struct Fields<'a> {
     /// JSON text, in the order of `NAMES`.
     values: [Option<&'a str>; NAMES.len()],
     first_fault: Option<Refusal>,
+    /// Then its fields have other names, and it has to be read again.
+    pub is_cloud_event: bool,
 }
 
 impl<'a> Fields<'a> {
     pub fn add(&mut self, quoted_key: &str, value: &'a str) {
         let key = json::string(quoted_key).unwrap_or(quoted_key.into());
-        let repeated =
-            NAMES.iter().position(|name| *name == key).map(|at| self.values[at].replace(value).is_some());
-        if self.first_fault.is_some() {
-            return;
+        match NAMES.iter().position(|name| *name == key) {
+            Some(at) if self.values[at].replace(value).is_none() => {}
+            None if key == "specversion" => self.is_cloud_event = true,
+            _ if self.first_fault.is_some() => {}
+            Some(_) => self.first_fault = Some(given_twice(&key)),
+            None => {
+                let message = format!("unknown field {}; {}", quoted(&key), suggestion(&key, &NAMES));
+                self.first_fault = Some(Code::UnknownField.because(message));
+            }
         }
-        self.first_fault = match repeated {
-            Some(false) => None,
-            Some(true) => Some(Code::Malformed.because(format!("`{key}` is given twice"))),
-            None => Some(Code::UnknownField.because(format!(
-                "unknown field {}; {}",
-                quoted(&key),
-                suggestion(&key, &NAMES)
-            ))),
-        };
     }
 
     pub fn check(self) -> Result<Draft<'a>, Refusal> {
         if let Some(fault) = self.first_fault {
             return Err(fault);
         }
-        let [kind, payload, id, timestamp, tenant, context, ttl] = self.values;
-        let missing = |name| Code::InvalidField.because(format!("`{name}` is missing"));
+        let [kind, payload, id, timestamp, tenant, data, context, ttl, key, source, traceparent] =
+            self.values;
         Ok(Draft {
-            kind: optional("type", kind, kind_of)?.ok_or_else(|| missing("type"))?,
-            payload: payload.ok_or_else(|| missing("payload"))?,
+            kind: required("type", kind, kind_of)?,
+            payload: payload_of(payload, data)?,
             id: optional("id", id, id_of)?,
-            timestamp: optional("timestamp", timestamp, |json| scalar(json)?.parse().map_err(Cow::from))?,
-            tenant: optional("tenant", tenant, tenant_of)?,
+            timestamp: optional("timestamp", timestamp, parsed)?,
+            tenant: optional("tenant", tenant, label_of)?,
             context: optional("context", context, context_of)?,
             ttl: optional("ttl", ttl, ttl_of)?,
+            key: optional("key", key, label_of)?,
+            source: optional("source", source, source_of)?,
+            traceparent: optional("traceparent", traceparent, parsed)?,
         })
+    }
+}
+
+pub fn given_twice(name: &str) -> Refusal {
+    Code::Malformed.because(format!("{} is given twice", quoted(name)))
+}
+
+fn missing(name: &str) -> Refusal {
+    Code::InvalidField.because(format!("`{name}` is missing"))
+}
+
+/// `null` is a payload like any other, unless the other name has one.
+fn payload_of<'a>(payload: Option<&'a str>, data: Option<&'a str>) -> Result<&'a str, Refusal> {
+    match (payload, data) {
+        (Some(json), None | Some("null")) | (None | Some("null"), Some(json)) => Ok(json),
+        (None, None) => Err(missing("payload")),
+        _ => Err(Code::InvalidField.because("`data` is another name for `payload`; give one of them")),
     }
 }
 
@@ -56,7 +88,7 @@ type Checked<T> = Result<T, Cow<'static, str>>;
 
 /// `null` means absent, since many serialisers write it for a field that is not set.
 #[inline(always)]
-fn optional<'a, T>(
+pub fn optional<'a, T>(
     name: &str,
     json: Option<&'a str>,
     check: fn(&'a str) -> Checked<T>,
@@ -65,43 +97,59 @@ fn optional<'a, T>(
     checked.map_err(|why| Code::InvalidField.because(format!("`{name}` is not valid: {why}")))
 }
 
+#[inline(always)]
+pub fn required<'a, T>(
+    name: &str,
+    json: Option<&'a str>,
+    check: fn(&'a str) -> Checked<T>,
+) -> Result<T, Refusal> {
+    optional(name, json, check)?.ok_or_else(|| missing(name))
+}
+
 pub fn check_type(kind: &str) -> Result<(), &'static str> {
     let valid =
         (1..=255).contains(&kind.len()) && kind.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'*');
     valid.then_some(()).ok_or("a type is 1 to 255 printable ASCII characters, with no space or `*`")
 }
 
-fn kind_of(json: &str) -> Checked<Cow<'_, str>> {
+pub fn kind_of(json: &str) -> Checked<Cow<'_, str>> {
     let kind = json::string(json).ok_or("it must be a string")?;
     check_type(&kind)?;
     Ok(kind)
 }
 
-fn id_of(json: &str) -> Checked<Cow<'_, str>> {
-    let id = label(json)?;
-    let valid = (1..=128).contains(&id.len())
-        && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_:-".contains(&byte));
-    Ok(valid.then_some(id).ok_or("an id is 1 to 128 of the characters A-Z a-z 0-9 _ : -")?)
+/// A number stands for its digits. One with an exponent has probably lost some.
+pub fn id_of(json: &str) -> Checked<Cow<'_, str>> {
+    let is_number = || json.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'.' | b'-'));
+    let id =
+        json::string(json).or_else(|| is_number().then_some(json.into())).ok_or("it must be a string")?;
+    check_id(&id)?;
+    Ok(id)
 }
 
-fn tenant_of(json: &str) -> Checked<Cow<'_, str>> {
-    let tenant = label(json)?;
-    Ok((1..=255).contains(&tenant.len()).then_some(tenant).ok_or("a tenant is 1 to 255 bytes")?)
+/// A string, or a whole number standing for its digits, as database keys often do.
+pub fn label_of(json: &str) -> Checked<Cow<'_, str>> {
+    let digits = json.bytes().all(|byte| byte.is_ascii_digit()).then_some(Cow::Borrowed(json));
+    let label = digits.or_else(|| json::string(json)).ok_or("it must be a string")?;
+    if (1..=255).contains(&label.len()) { Ok(label) } else { Err("it must be 1 to 255 bytes".into()) }
 }
 
-fn context_of(json: &str) -> Checked<&str> {
-    if json.starts_with('{') { Ok(json) } else { Err("it must be an object".into()) }
+pub fn source_of(json: &str) -> Checked<Cow<'_, str>> {
+    let source = json::string(json).ok_or("it must be a string")?;
+    if (1..=2048).contains(&source.len()) { Ok(source) } else { Err("it must be 1 to 2048 bytes".into()) }
 }
 
-fn ttl_of(json: &str) -> Checked<std::time::Duration> {
+fn context_of(json: &str) -> Checked<Cow<'_, str>> {
+    if json.starts_with('{') { Ok(json.into()) } else { Err("it must be an object".into()) }
+}
+
+pub fn ttl_of(json: &str) -> Checked<std::time::Duration> {
     let ttl = units::parse_duration(&scalar(json)?)?;
     if ttl.is_zero() { Err("it must be more than zero; leave it out for no limit".into()) } else { Ok(ttl) }
 }
 
-/// A string, or a whole number standing for its digits: database keys often serve as ids.
-fn label(json: &str) -> Checked<Cow<'_, str>> {
-    let digits = json.bytes().all(|byte| byte.is_ascii_digit()).then_some(Cow::Borrowed(json));
-    Ok(digits.or_else(|| json::string(json)).ok_or("it must be a string")?)
+pub fn parsed<T: FromStr<Err = &'static str>>(json: &str) -> Checked<T> {
+    Ok(scalar(json)?.parse()?)
 }
 
 fn scalar(json: &str) -> Checked<Cow<'_, str>> {

@@ -1,25 +1,25 @@
 //! Events: what producers submit, and what the store gives back.
 
+pub mod cloud_event;
 mod fields;
+mod id;
 mod parse;
 mod refusal;
+mod traceparent;
 
 use std::borrow::Cow;
 use std::time::Duration;
 
-use smallstr::SmallString;
-
 pub use fields::check_type;
+pub use id::{ID_PREFIX, Id, IdClash, check_id, prefix_twin, uuid_text};
 pub use parse::{Drafts, NOT_AN_OBJECT, invalid_json, parse_one};
 pub use refusal::{Code, Refusal};
+pub use traceparent::TraceParent;
 
 use crate::time::WallTime;
 
 /// An event's place in the order of acceptance. It starts at 1 and is never used twice.
 pub type Seq = u64;
-
-/// An event's id, or a batch's. One as long as a UUID needs no allocation.
-pub type Id = SmallString<[u8; 40]>;
 
 /// The daemon's reports on itself have types that start with this.
 pub const OWN_PREFIX: &str = "hookspool.";
@@ -32,8 +32,13 @@ pub struct Draft<'a> {
     pub id: Option<Cow<'a, str>>,
     pub timestamp: Option<WallTime>,
     pub tenant: Option<Cow<'a, str>>,
-    pub context: Option<&'a str>,
+    pub context: Option<Cow<'a, str>>,
     pub ttl: Option<Duration>,
+    /// Events of one key go in order, to an endpoint that asks for that.
+    pub key: Option<Cow<'a, str>>,
+    /// Who gave the id. The same id from two sources names two events.
+    pub source: Option<Cow<'a, str>>,
+    pub traceparent: Option<TraceParent>,
 }
 
 /// An accepted event, with its defaults filled in.
@@ -48,6 +53,10 @@ pub struct Event<'a> {
     pub tenant: Option<&'a str>,
     pub context: Option<&'a str>,
     pub ttl: Option<Duration>,
+    pub key: Option<&'a str>,
+    pub source: Option<&'a str>,
+    pub traceparent: Option<TraceParent>,
+    pub clash: IdClash,
 }
 
 impl<'a> Event<'a> {
@@ -65,10 +74,10 @@ impl<'a> Event<'a> {
             tenant: None,
             context: None,
             ttl: None,
+            key: None,
+            source: None,
+            traceparent: None,
+            clash: IdClash::default(),
         }
     }
-}
-
-pub fn uuid_text(uuid: uuid::Uuid) -> Id {
-    Id::from_str(uuid.hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
 }

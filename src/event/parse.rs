@@ -3,7 +3,7 @@
 use serde::de::IgnoredAny;
 
 use super::fields::Fields;
-use super::{Code, Draft, Refusal};
+use super::{Code, Draft, Refusal, cloud_event};
 use crate::json::{MAX_NESTING, scan};
 use crate::text::line_at;
 use crate::units::show_size;
@@ -36,6 +36,10 @@ impl<'a> Drafts<'a> {
     /// Whether the request, read to its end, is answered with an array.
     pub fn is_bulk(&self) -> bool {
         self.in_array || self.index > 1
+    }
+
+    pub fn has_given_its_only_event(&mut self) -> bool {
+        self.index == 1 && matches!(self.peek(), None | Some(b']'))
     }
 
     fn peek(&mut self) -> Option<u8> {
@@ -81,7 +85,11 @@ impl<'a> Drafts<'a> {
             let why = format!("the event has a value that is nested more than {MAX_NESTING} levels deep");
             return Err(Code::InvalidField.because(why));
         }
-        fields.check()
+        if fields.is_cloud_event {
+            cloud_event::read(&self.text[self.at - size..self.at])
+        } else {
+            fields.check()
+        }
     }
 
     /// For an event that the scanner has refused. If it is not too deep, the error says what else is wrong.
@@ -162,6 +170,13 @@ mod tests {
     }
 
     #[test]
+    fn data_is_the_payload() {
+        for fields in [r#""data":1"#, r#""data":1,"payload":null"#, r#""data":null,"payload":1"#] {
+            assert_eq!(parse(&format!(r#"{{"type":"a",{fields}}}"#)), parse(ONE), "{fields}");
+        }
+    }
+
+    #[test]
     fn refusals_name_the_cause_and_the_event() {
         let deep = format!(r#"{{"type":"a","payload":{}{}}}"#, "[".repeat(257), "]".repeat(257));
         let large = format!(r#"[{ONE},{{"type":"a","payload":"{}"}}]"#, "x".repeat(1000));
@@ -171,7 +186,12 @@ mod tests {
             (r#"{"type":"a"}"#, Code::InvalidField, "`payload` is missing", None),
             (r#"{"type":"a *","payload":1}"#, Code::InvalidField, "no space or `*`", None),
             (r#"{"type":"a","type":"b","payload":1}"#, Code::Malformed, "given twice", None),
-            (r#"{"type":"a","payload":1,"id":"a.b"}"#, Code::InvalidField, "`id`", None),
+            (r#"{"type":"a","payload":1,"id":"a\nb"}"#, Code::InvalidField, "control character", None),
+            (r#"{"type":"a","payload":1,"id":"\u0085"}"#, Code::InvalidField, "control character", None),
+            (r#"{"type":"a","payload":1,"id":1e21}"#, Code::InvalidField, "must be a string", None),
+            (r#"{"type":"a","payload":1,"data":2}"#, Code::InvalidField, "give one of them", None),
+            (r#"{"type":"a","payload":1,"key":""}"#, Code::InvalidField, "`key`", None),
+            (r#"{"type":"a","payload":1,"traceparent":"7"}"#, Code::InvalidField, "`traceparent`", None),
             (r#"{"type":"a","payload":1,"ttl":0}"#, Code::InvalidField, "`ttl`", None),
             (r#"{"type":"a","payload":1,"context":[]}"#, Code::InvalidField, "must be an object", None),
             (&deep, Code::InvalidField, "256 levels", None),

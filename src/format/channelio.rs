@@ -1,7 +1,8 @@
 //! Channel Talk, which proves itself with a token in the URL.
 
 use super::{
-    Context, Conventions, Format, Key, Message, Received, SecretRule, USUAL, Wire, object_for, same_signature,
+    Context, Conventions, Format, IdPlace, Key, Message, Received, SecretRule, USUAL, Wire, object_for,
+    same_signature,
 };
 use crate::event::Event;
 use crate::json::ObjectWriter;
@@ -16,6 +17,7 @@ impl Format for ChannelIo {
     fn conventions(&self) -> Conventions {
         Conventions {
             secret: SecretRule::Token,
+            id_place: IdPlace::Nowhere,
             disable_after: 100,
             quick_replies: true,
             catalogue: include_str!("catalogue/channelio.toml"),
@@ -27,7 +29,7 @@ impl Format for ChannelIo {
         let (entity_type, action) = event.kind.rsplit_once('.').unwrap_or((event.kind, "push"));
         let mut body = object_for(event);
         body.text("event", action).text("type", entity_type).raw("entity", event.payload);
-        if let Some(refers) = context.object("refers")? {
+        if let Some(refers) = context.object_or_null("refers")? {
             body.raw("refers", refers);
         }
         Ok(body)

@@ -2,7 +2,9 @@
 
 use sha2::{Digest, Sha256};
 
-use super::{Context, Conventions, Format, Key, Message, Received, USUAL, Wire, object_for, same_signature};
+use super::{
+    Context, Conventions, Format, IdPlace, Key, Message, Received, USUAL, Wire, object_for, same_signature,
+};
 use crate::event::{Event, uuid_text};
 use crate::json::{self, ObjectWriter};
 
@@ -17,6 +19,7 @@ impl Format for ChannelX {
 
     fn conventions(&self) -> Conventions {
         Conventions {
+            id_place: IdPlace::Nowhere,
             header_prefix: Some(PREFIX),
             catalogue: include_str!("catalogue/channelx.toml"),
             ..USUAL

@@ -4,7 +4,9 @@ use base64::Engine;
 use sha1::{Digest, Sha1};
 
 use super::keys::BASE64;
-use super::{Context, Conventions, Format, Key, Message, Received, USUAL, Wire, object_for, same_signature};
+use super::{
+    Context, Conventions, Format, IdPlace, Key, Message, Received, USUAL, Wire, object_for, same_signature,
+};
 use crate::event::Event;
 use crate::json::{self, ObjectWriter};
 
@@ -22,6 +24,7 @@ impl Format for Comapi {
         Conventions {
             disable_on: &[],
             split_batches: false,
+            id_place: IdPlace::Body,
             catalogue: include_str!("catalogue/comapi.toml"),
             ..USUAL
         }
@@ -30,7 +33,7 @@ impl Format for Comapi {
     fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {
         let revision = context.integer("revision")?.map_or_else(|| event.seq.to_string(), str::to_owned);
         let mut body = object_for(event);
-        body.text("eventId", &event.id)
+        body.text("eventId", &context.wire_id)
             .raw("accountId", context.integer("accountId")?.unwrap_or("0"))
             .raw("apiSpaceId", context.string("apiSpaceId")?.unwrap_or(r#""""#))
             .text("name", event.kind)

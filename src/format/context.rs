@@ -1,10 +1,15 @@
-//! Envelope fields that come from the event's `context`, else the endpoint's.
+//! Envelope fields that depend on the endpoint as well as on the event.
 
+use crate::event::Id;
 use crate::json;
 use crate::text::excerpt;
 
-/// Each getter gives JSON text, or says that the value has the wrong type.
+/// Each getter reads the event's `context`, else the endpoint's. It gives JSON text, or says that the
+/// value has the wrong type.
 pub struct Context<'a> {
+    pub wire_id: Id,
+    /// The event's, for an endpoint that could not tell otherwise.
+    pub tenant: Option<&'a str>,
     pub of_event: Option<&'a str>,
     pub of_endpoint: Option<&'a str>,
 }
@@ -20,12 +25,26 @@ impl<'a> Context<'a> {
         self.get(name, "a string", |json| json.starts_with('"'))
     }
 
+    /// The event's `null` is a value here, which beats the endpoint's.
+    pub fn string_or_null(&self, name: &str) -> Field<'a> {
+        if self.is_cleared(name) { Ok(None) } else { self.string(name) }
+    }
+
     pub fn identifier(&self, name: &str) -> Field<'a> {
         self.get(name, "an integer or a string", |json| is_integer(json) || json.starts_with('"'))
     }
 
-    pub fn object(&self, name: &str) -> Field<'a> {
-        self.get(name, "an object", |json| json.starts_with('{'))
+    /// For a field that may be left out, as the event's `null` asks.
+    pub fn object_or_null(&self, name: &str) -> Field<'a> {
+        if self.is_cleared(name) {
+            Ok(None)
+        } else {
+            self.get(name, "an object", |json| json.starts_with('{'))
+        }
+    }
+
+    fn is_cleared(&self, name: &str) -> bool {
+        self.of_event.and_then(|context| json::member(context, name)) == Some("null")
     }
 
     fn get(&self, name: &str, expected: &str, fits: fn(&str) -> bool) -> Field<'a> {

@@ -10,6 +10,7 @@ mod papercups;
 mod solidscale;
 mod standard;
 mod wire;
+mod wire_id;
 
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ pub use catalogue::{Catalogue, EventType, Filter};
 use context::Context;
 pub use keys::{Key, Keys, SecretRule, new_signing_key, random_text};
 pub use wire::{Wire, answers_challenge, challenge_in};
+pub use wire_id::IdPlace;
 
 use crate::event::Event;
 use crate::json::{ObjectWriter, Style};
@@ -65,6 +67,7 @@ pub trait Format: Sync {
 #[derive(Clone, Copy)]
 pub struct Conventions {
     pub secret: SecretRule,
+    pub id_place: IdPlace,
     pub timeout: Duration,
     pub verify: bool,
     pub disable_after: u32,
@@ -82,6 +85,7 @@ pub struct Conventions {
 
 const USUAL: Conventions = Conventions {
     secret: SecretRule::Plain,
+    id_place: IdPlace::SignedHeader,
     timeout: Duration::from_secs(10),
     verify: false,
     disable_after: 0,
@@ -98,7 +102,7 @@ const USUAL: Conventions = Conventions {
 /// One attempt, about to be signed.
 pub struct Message<'a> {
     pub endpoint: &'a str,
-    /// The event's id, or the batch's.
+    /// The event's id as [`Wire::id_of`] gives it, or the batch's.
     pub id: &'a str,
     /// Tells apart events that share an id, as those of two tenants may.
     pub seq: u64,

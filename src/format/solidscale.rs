@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Context, Conventions, Format, Key, Message, Received, USUAL, Wire, object_for, same_signature};
-use crate::event::Event;
+use super::{
+    Context, Conventions, Format, IdPlace, Key, Message, Received, USUAL, Wire, object_for, same_signature,
+};
+use crate::event::{Event, ID_PREFIX};
 use crate::json::{ObjectWriter, Style};
 
 const SIGNATURE: &str = "X-Webhook-Signature";
@@ -17,6 +19,7 @@ impl Format for SolidScale {
 
     fn conventions(&self) -> Conventions {
         Conventions {
+            id_place: IdPlace::PrefixedInBody,
             timeout: Duration::from_secs(30),
             json_style: Some(Style::JavaScript),
             https_only: true,
@@ -27,12 +30,13 @@ impl Format for SolidScale {
     }
 
     fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {
+        let id = context.wire_id.strip_prefix(ID_PREFIX).unwrap_or(&context.wire_id);
         let mut body = object_for(event);
         body.text("event", event.kind)
-            .text("eventId", &format!("evt_{}", event.id.strip_prefix("evt_").unwrap_or(&event.id)))
+            .text("eventId", &[ID_PREFIX, id].concat())
             .text("timestamp", &event.timestamp.text())
             .raw("chatbotId", context.identifier("chatbotId")?.unwrap_or("0"))
-            .raw("chatbotName", context.string("chatbotName")?.unwrap_or("null"))
+            .raw("chatbotName", context.string_or_null("chatbotName")?.unwrap_or("null"))
             .raw("userId", context.identifier("userId")?.unwrap_or("0"))
             .raw("data", event.payload);
         Ok(body)

@@ -20,9 +20,15 @@ impl Format for Standard {
         Conventions { secret: SecretRule::Standard { required: true }, ..USUAL }
     }
 
-    fn envelope(&self, event: &Event, _: &Context) -> Result<ObjectWriter, String> {
+    fn envelope(&self, event: &Event, context: &Context) -> Result<ObjectWriter, String> {
         let mut body = object_for(event);
-        body.text("id", &event.id).text("type", event.kind).text("timestamp", &event.timestamp.text());
+        body.text("id", &context.wire_id).text("type", event.kind).text("timestamp", &event.timestamp.text());
+        if let Some(tenant) = context.tenant {
+            body.text("tenant", tenant);
+        }
+        if context.wire_id != event.id {
+            body.text("original_id", &event.id);
+        }
         body.raw("data", event.payload);
         Ok(body)
     }

@@ -14,7 +14,7 @@ fn key(format: &dyn Format, secret: &str) -> Key {
 fn wire(name: &str, secret: &str) -> Wire {
     let format = named(name).unwrap();
     let keys = Keys { current: Some(key(format, secret)), ..Keys::default() };
-    Wire { format, keys, json_style: None, context: None, header_prefix: None }
+    Wire { format, keys, json_style: None, context: None, header_prefix: None, spans_tenants: false }
 }
 
 fn event<'a>(kind: &'a str, payload: &'a str, context: Option<&'a str>) -> Event<'a> {
@@ -82,6 +82,17 @@ fn envelopes_have_their_fields_in_order() {
 }
 
 #[test]
+fn an_events_null_beats_the_endpoints_value_where_the_field_allows_it() {
+    let sent = event("t", "1", Some(r#"{"chatbotName":null,"chatbotId":null,"refers":null}"#));
+    let body = |format| {
+        let context = Some(r#"{"chatbotName":"Help","chatbotId":12,"refers":{}}"#.into());
+        body(&Wire { context, ..wire(format, SECRET) }, &sent)
+    };
+    assert!(body("solidscale").contains(r#""chatbotId":12,"chatbotName":null"#));
+    assert!(!body("channelio").contains("refers"));
+}
+
+#[test]
 fn channelx_puts_its_event_key_first_in_any_payload() {
     for (payload, expected) in [
         (r#"{"a":1,"ev\u0065nt":"own"}"#, r#"{"event":"t","a":1}"#),
@@ -134,5 +145,5 @@ fn a_challenge_may_come_back_in_three_shapes() {
 #[test]
 fn the_built_in_catalogues_load() {
     let catalogue = Catalogue::default();
-    assert_eq!(FORMATS.map(|format| catalogue.types(Some(format)).len()), [0, 37, 8, 6, 5, 3]);
+    assert_eq!(FORMATS.map(|format| catalogue.types(Some(format)).len()), [0, 37, 12, 6, 5, 3]);
 }

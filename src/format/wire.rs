@@ -1,7 +1,8 @@
 //! A format together with one endpoint's settings for it.
 
+use super::wire_id::wire_id;
 use super::{Context, Format, Keys, Message};
-use crate::event::Event;
+use crate::event::{Event, Id};
 use crate::json::{self, ObjectWriter, Style};
 use crate::time::WallTime;
 
@@ -15,9 +16,16 @@ pub struct Wire {
     /// A JSON object.
     pub context: Option<String>,
     pub header_prefix: Option<String>,
+    /// The endpoint gets the events of every tenant.
+    pub spans_tenants: bool,
 }
 
 impl Wire {
+    /// The id that the receiver sees.
+    pub fn id_of(&self, event: &Event) -> Id {
+        wire_id(event, self.format.conventions().id_place, self.spans_tenants)
+    }
+
     /// The error says why the event cannot be sent this way.
     pub fn envelope(&self, event: &Event) -> Result<Vec<u8>, String> {
         self.styled(self.format.envelope(event, &self.context_for(event))?)
@@ -47,7 +55,12 @@ impl Wire {
     }
 
     fn context_for<'a>(&'a self, event: &Event<'a>) -> Context<'a> {
-        Context { of_event: event.context, of_endpoint: self.context.as_deref() }
+        Context {
+            wire_id: self.id_of(event),
+            tenant: event.tenant.filter(|_| self.spans_tenants),
+            of_event: event.context,
+            of_endpoint: self.context.as_deref(),
+        }
     }
 
     fn styled(&self, envelope: ObjectWriter) -> Result<Vec<u8>, String> {

@@ -1,7 +1,7 @@
 //! Makes large requests take turns, so that many at once cannot exhaust memory.
 //!
-//! Small requests never wait, and `max_connections` bounds them. Whoever needs both kinds of room
-//! takes bytes first.
+//! Small requests never wait, and `max_connections` bounds them. Whoever needs several kinds of
+//! room takes them in the order below, so that no two wait for each other.
 
 use std::sync::Arc;
 
@@ -17,17 +17,25 @@ pub type Room = Option<OwnedSemaphorePermit>;
 
 pub struct Budget {
     bytes: Arc<Semaphore>,
+    unpacked_bytes: Arc<Semaphore>,
     events: Arc<Semaphore>,
 }
 
 impl Budget {
     pub fn new() -> Self {
-        Self { bytes: Arc::new(Semaphore::new(BYTES)), events: Arc::new(Semaphore::new(EVENTS)) }
+        let [bytes, unpacked_bytes, events] =
+            [BYTES, BYTES, EVENTS].map(|size| Arc::new(Semaphore::new(size)));
+        Self { bytes, unpacked_bytes, events }
     }
 
     /// For text that has yet to arrive.
     pub async fn room_to_read(&self, size: usize) -> Room {
         self.bytes.clone().acquire_many_owned(size.min(BYTES) as u32).await.ok()
+    }
+
+    /// For the most that a compressed body may turn out to hold.
+    pub async fn room_to_unpack(&self, size: usize) -> Room {
+        self.unpacked_bytes.clone().acquire_many_owned(size.min(BYTES) as u32).await.ok()
     }
 
     /// For the events that the text may hold, each of which costs far more than its bytes.

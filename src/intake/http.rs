@@ -4,60 +4,69 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Request;
-use http::header::{CONTENT_ENCODING, EXPECT};
+use http::header::EXPECT;
+use http::{HeaderMap, HeaderName, HeaderValue, Request};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::body::Body;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::budget::{Room, SMALL};
-use super::{Intake, RECEIPT_SIZE};
-use crate::event::{Code, Drafts, Refusal};
+use super::{GZIP_MAGIC, Intake, RECEIPT_SIZE, gzip};
+use crate::event::{Code, Drafts, Refusal, check_id, cloud_event};
 use crate::store::{Receipt, Submission};
 use crate::text;
 use crate::units::{show_duration, show_size};
+
+static IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+static TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
 /// Parsing more than this would hold up other connections.
 const MOST_PARSED_IN_PLACE: usize = 1 << 20;
 const LINGER: Duration = Duration::from_secs(5);
 
+pub trait RequestBody: Body<Data = Bytes, Error: Send> + Send + Unpin + 'static {}
+
+impl<B: Body<Data = Bytes, Error: Send> + Send + Unpin + 'static> RequestBody for B {}
+
 impl Intake {
     /// Gives the body of the 202 answer.
-    pub async fn post(self: &Arc<Self>, request: Request<Incoming>) -> Result<Bytes, Refusal> {
+    pub async fn post(self: &Arc<Self>, request: Request<impl RequestBody>) -> Result<Bytes, Refusal> {
         self.take(request).await.inspect_err(|refusal| self.note_refusal(refusal))
     }
 
-    async fn take(self: &Arc<Self>, request: Request<Incoming>) -> Result<Bytes, Refusal> {
+    async fn take(self: &Arc<Self>, request: Request<impl RequestBody>) -> Result<Bytes, Refusal> {
         let (head, mut incoming) = request.into_parts();
-        let read = match head.headers.get(CONTENT_ENCODING).filter(|encoding| *encoding != "identity") {
-            Some(_) => Err(Code::Malformed.because("send the body as it is, without Content-Encoding")),
-            None => self.read(&mut incoming).await,
+        let says_gzip = gzip::is_announced(&head.headers);
+        let read = match &says_gzip {
+            Ok(_) => self.read(&mut incoming).await,
+            Err(refusal) => Err(refusal.clone()),
         };
         if read.is_err() && !head.headers.contains_key(EXPECT) {
             // Many clients read the answer only once they have written everything.
             tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = incoming.frame().await {} }));
         }
-        let (body, room_to_read) = read?;
+        let ((mut body, room_to_read), mut room_to_unpack) = (read?, None);
+        if body.starts_with(GZIP_MAGIC) || (says_gzip? && !body.is_empty()) {
+            (body, room_to_unpack) = Box::pin(self.unpack(body)).await?;
+        }
         let _room_to_store = self.budget.room_to_store(body.len()).await;
         let (submission, is_bulk) = if body.len() <= MOST_PARSED_IN_PLACE {
-            self.parse(body)?
+            self.parse(&head.headers, body)?
         } else {
             let intake = self.clone();
-            crate::blocking(move || intake.parse(body)).await?
+            crate::blocking(move || intake.parse(&head.headers, body)).await?
         };
         let receipts = self.commit(submission).await?;
-        Ok(Bytes::from_owner(Answer { json: to_json(&receipts, is_bulk), _room: room_to_read }))
+        let json = to_json(&receipts, is_bulk);
+        Ok(Bytes::from_owner(Answer { json, _room: [room_to_read, room_to_unpack] }))
     }
 
-    async fn read(&self, incoming: &mut Incoming) -> Result<(Bytes, Room), Refusal> {
+    async fn read(&self, incoming: &mut impl RequestBody) -> Result<(Bytes, Room), Refusal> {
         let limits = self.limits();
         let announced = incoming.size_hint().exact().map(|size| usize::try_from(size).unwrap_or(usize::MAX));
-        let check_size = |size: usize| {
-            (size <= limits.max_request_size).then_some(()).ok_or_else(|| {
-                let limit = show_size(limits.max_request_size as u64);
-                Code::TooLarge
-                    .because(format!("the request is larger than max_request_size, which is {limit}"))
-            })
+        let check_size = |size: usize| match limits.max_request_size {
+            limit if size > limit => Err(too_large("the request is larger than", limit)),
+            _ => Ok(()),
         };
         check_size(announced.unwrap_or(0))?;
         let (mut body, mut room, mut deadline) = (Vec::new(), None, Instant::now() + limits.idle_timeout);
@@ -83,34 +92,76 @@ impl Intake {
         Ok((body.into(), room))
     }
 
+    async fn unpack(&self, packed: Bytes) -> Result<(Bytes, Room), Refusal> {
+        let limit = self.limits().max_request_size;
+        if packed.len() <= SMALL
+            && let Some(text) = gzip::unpack(&packed, limit.min(SMALL))?
+        {
+            return Ok((text.into(), None));
+        }
+        let room = self.budget.room_to_unpack(limit).await;
+        // The room goes with the work, which carries on if the client hangs up.
+        let (text, room) = crate::blocking(move || (gzip::unpack(&packed, limit), room)).await;
+        let text = text?.ok_or_else(|| too_large("the request unpacks to more than", limit))?;
+        let room = room.and_then(|mut room| room.split(text.len().min(room.num_permits())));
+        Ok((text.into(), room))
+    }
+
     /// Also says whether the answer is an array.
-    fn parse(&self, body: Bytes) -> Result<(Submission, bool), Refusal> {
-        let text = text::decode(&body).map_err(|why| Code::Malformed.because(why))?;
+    fn parse(&self, headers: &HeaderMap, body: Bytes) -> Result<(Submission, bool), Refusal> {
+        let mut text = text::decode(&body).map_err(|why| Code::Malformed.because(why))?;
+        if cloud_event::is_binary(headers) {
+            text = cloud_event::structured(headers, &text)?.into();
+        }
+        let idempotency_key = headers.get(&IDEMPOTENCY_KEY).filter(|key| !key.is_empty());
+        // Trace Context asks that a bad header be ignored.
+        let traceparent = headers.get(&TRACEPARENT).and_then(|value| value.to_str().ok()?.parse().ok());
         let mut drafts = Drafts::new(&text, self.limits().max_event_size);
         let mut submission = Submission::with_capacity(text.len() + 32);
-        for draft in &mut drafts {
-            self.spool.route(&draft?, &mut submission);
+        while let Some(draft) = drafts.next() {
+            let mut draft = draft?;
+            draft.traceparent = draft.traceparent.or(traceparent);
+            if let (Some(key), None) = (idempotency_key, &draft.id)
+                && drafts.has_given_its_only_event()
+            {
+                draft.id = Some(id_in(key)?.into());
+            }
+            self.spool.route(&draft, &mut submission);
         }
         Ok((submission, drafts.is_bulk()))
     }
 }
 
+fn too_large(what: &str, limit: usize) -> Refusal {
+    Code::TooLarge.because(format!("{what} max_request_size, which is {}", show_size(limit as u64)))
+}
+
+fn id_in(idempotency_key: &HeaderValue) -> Result<String, Refusal> {
+    let invalid = |why: &str| Code::InvalidField.because(format!("Idempotency-Key is not valid: {why}"));
+    let id = String::from_utf8(text::unquoted(idempotency_key.as_bytes()));
+    let id = id.map_err(|_| invalid("it is not UTF-8"))?;
+    check_id(&id).map_err(invalid)?;
+    Ok(id)
+}
+
 fn to_json(receipts: &[Receipt], is_bulk: bool) -> Vec<u8> {
-    let mut json = Vec::with_capacity(receipts.len() * RECEIPT_SIZE + 2);
-    json.extend(is_bulk.then_some(b'['));
+    let (open, close) = if is_bulk { ("[", "]\n") } else { ("", "\n") };
+    let mut json = Vec::with_capacity(receipts.len() * RECEIPT_SIZE + 3);
+    json.extend_from_slice(open.as_bytes());
     for (index, receipt) in receipts.iter().enumerate() {
-        json.extend((index > 0).then_some(b','));
+        if index > 0 {
+            json.push(b',');
+        }
         receipt.write_json(&mut json);
     }
-    json.extend(is_bulk.then_some(b']'));
-    json.push(b'\n');
+    json.extend_from_slice(close.as_bytes());
     json
 }
 
 /// Holds the request's room until the client has read the answer.
 struct Answer {
     json: Vec<u8>,
-    _room: Room,
+    _room: [Room; 2],
 }
 
 impl AsRef<[u8]> for Answer {

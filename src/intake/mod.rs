@@ -1,6 +1,7 @@
 //! Takes events from producers, over HTTP and as lines, in bounded memory.
 
 mod budget;
+mod gzip;
 mod http;
 mod lines;
 mod replies;
@@ -13,6 +14,7 @@ use arc_swap::ArcSwap;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 use budget::Budget;
+pub use gzip::GZIP_MAGIC;
 
 use crate::config::IntakeLimits;
 use crate::event::Refusal;
@@ -72,7 +74,7 @@ impl Intake {
         }
     }
 
-    fn note_refusal(&self, refusal: &Refusal) {
+    pub fn note_refusal(&self, refusal: &Refusal) {
         self.counts.refused.fetch_add(1, Ordering::Relaxed);
         tracing::debug!(why = refusal.message, "refused a producer's request");
     }

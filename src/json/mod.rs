@@ -6,7 +6,7 @@ mod pretty;
 pub mod scan;
 mod style;
 
-pub use object::ObjectWriter;
+pub use object::{ObjectWriter, write_string};
 pub use peek::{MAX_NESTING, elements, member, members, nests_deeper_than, path, scalar_text, string};
 pub use pretty::{indented, on_one_line};
 pub use style::Style;

@@ -4,6 +4,17 @@ use serde::Serialize;
 
 use super::scan;
 
+/// Appends `text` as a JSON string.
+#[inline]
+pub fn write_string(text: &str, out: &mut Vec<u8>) {
+    if scan::plain_end(text.as_bytes(), 0) < text.len() {
+        return serde_json::to_writer(out, text).expect("text always serialises into memory");
+    }
+    out.push(b'"');
+    out.extend_from_slice(text.as_bytes());
+    out.push(b'"');
+}
+
 /// The names given to it must need no escaping.
 pub struct ObjectWriter {
     bytes: Vec<u8>,
@@ -27,13 +38,8 @@ impl ObjectWriter {
     /// Adds a string.
     #[inline]
     pub fn text(&mut self, name: &str, text: &str) -> &mut Self {
-        if scan::plain_end(text.as_bytes(), 0) < text.len() {
-            return self.value(name, text);
-        }
         self.key(name);
-        self.bytes.push(b'"');
-        self.bytes.extend_from_slice(text.as_bytes());
-        self.bytes.push(b'"');
+        write_string(text, &mut self.bytes);
         self
     }
 
@@ -60,6 +66,10 @@ impl ObjectWriter {
     pub fn finish(mut self) -> Vec<u8> {
         self.bytes.push(b'}');
         self.bytes
+    }
+
+    pub fn finish_text(self) -> String {
+        String::from_utf8(self.finish()).expect("only text is ever added")
     }
 
     #[inline(always)]

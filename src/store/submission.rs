@@ -40,13 +40,13 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    /// By hand, since a bulk request has thousands. An id needs no escaping.
+    /// By hand, since a bulk request has thousands.
     pub fn write_json(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(br#"{"id":""#);
-        out.extend_from_slice(self.id.as_bytes());
+        out.extend_from_slice(br#"{"id":"#);
+        crate::json::write_string(&self.id, out);
         out.extend_from_slice(match self.duplicate {
-            true => br#"","duplicate":true,"endpoints":"#,
-            false => br#"","duplicate":false,"endpoints":"#,
+            true => br#","duplicate":true,"endpoints":"#,
+            false => br#","duplicate":false,"endpoints":"#,
         });
         out.extend_from_slice(itoa::Buffer::new().format(self.endpoints).as_bytes());
         out.push(b'}');

@@ -19,6 +19,7 @@ mod intake;
 mod lifecycle;
 mod limits;
 mod own_events;
+mod producers;
 mod registration;
 mod reload;
 mod tls;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bincode::{BorrowDecode, Decode, Encode};
 
-use crate::event::{Draft, Event, Id, Seq, uuid_text};
+use crate::event::{Draft, Event, Id, IdClash, Seq, uuid_text};
 use crate::name::EndpointName;
 use crate::store::codec;
 use crate::time::{Reading, WallTime};
@@ -35,7 +35,7 @@ pub fn append_unstamped(draft: &Draft, recipients: &[EndpointName], bytes: &mut 
         timestamp: draft.timestamp,
         tenant: draft.tenant.as_deref(),
         ttl: draft.ttl,
-        context: draft.context,
+        context: draft.context.as_deref(),
         payload: draft.payload,
     };
     codec::append(&content, bytes);
@@ -63,6 +63,10 @@ impl<'a> Record<'a> {
             tenant: content.tenant,
             context: content.context,
             ttl: content.ttl,
+            key: None,
+            source: None,
+            traceparent: None,
+            clash: IdClash::default(),
         };
         Some(Self { event, stamp, recipients: body })
     }
@@ -87,8 +91,9 @@ mod tests {
             id: Some("i".into()),
             timestamp: Some(WallTime::from_millis(1000)),
             tenant: Some("t".into()),
-            context: Some("{ }"),
+            context: Some("{ }".into()),
             ttl: Some(Duration::from_secs(9)),
+            ..Draft::default()
         };
         let mut body = codec::encode(&Stamp { accepted, generated_id: None });
         append_unstamped(&draft, &["a".parse().unwrap(), "bc".parse().unwrap()], &mut body);
