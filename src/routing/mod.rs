@@ -2,6 +2,7 @@
 
 mod index;
 mod interest;
+mod message_text;
 mod subject;
 
 use std::sync::Arc;

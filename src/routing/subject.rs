@@ -9,9 +9,6 @@ use crate::event::Draft;
 use crate::format::Filter;
 use crate::json;
 
-const TEXT_FIELDS: [&str; 5] = ["plainText", "content", "body", "message", "text"];
-const REFERRED_TEXT: &str = "context.refers.message.plainText";
-
 pub struct Subject<'a> {
     event: &'a Draft<'a>,
     named_filters: &'a HashMap<String, Vec<Filter>>,
@@ -34,11 +31,7 @@ impl<'a> Subject<'a> {
     }
 
     pub fn mentions(&self, keywords: &[String]) -> bool {
-        let text = || {
-            let mut fields = TEXT_FIELDS.iter().filter_map(|field| json::member(self.event.payload, field));
-            let text = fields.find_map(json::string).or_else(|| json::string(self.read(REFERRED_TEXT)?));
-            text.map(|text| text.to_lowercase())
-        };
+        let text = || super::message_text::of(self.event).map(|text| text.to_lowercase());
         keywords.is_empty()
             || self
                 .lower_case_text
@@ -67,7 +60,7 @@ impl<'a> Subject<'a> {
     /// A path that starts with `context.` may also mean the event's own `context`.
     fn read(&self, path: &str) -> Option<&'a str> {
         json::path(self.event.payload, path)
-            .or_else(|| json::path(self.event.context?, path.strip_prefix("context.")?))
+            .or_else(|| json::path(self.event.context.as_deref()?, path.strip_prefix("context.")?))
     }
 }
 
