@@ -176,9 +176,8 @@ pub struct Health {
 )]
 pub async fn health(State(daemon): Running) -> Answer<Health> {
     match tokio::time::timeout(HEALTH_TIMEOUT, daemon.prove_alive()).await {
-        Ok(true) => Ok(Json(Health { status: "ok" })),
-        Ok(false) => Err(Refusal::shutting_down()),
-        Err(_) => Err(Code::StorageFailed.because("the store does not answer")),
+        Ok(answer) => answer.map(|()| Json(Health { status: "ok" })),
+        Err(_) => Err(Code::StorageFailed.because("the store does not answer; its disk may be stalled")),
     }
 }
 

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use secrecy::{ExposeSecret, SecretString};
 use tracing::level_filters::LevelFilter;
 
 use super::{Checked, Table, Value};
 use crate::store;
-use crate::transport::{Network, SecretUrl};
+use crate::transport::{Network, NoProxy, SecretUrl};
 
 const DEFAULT_DATA_DIR: &str = "/var/lib/hookspool";
 
@@ -64,20 +65,32 @@ pub fn intake(section: &Table) -> Checked<IntakeLimits> {
 }
 
 pub fn network(section: &Table) -> Checked<Network> {
-    let keys = section.clone().only(&["allow", "proxy"])?;
+    let keys = section.clone().only(&["allow", "proxy", "proxy_file", "proxy_env", "no_proxy"])?;
     let range = |value: &Value| {
         let text = value.string()?.trim();
         let range = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         value.check(range.map_err(|_| r#"write a range like "10.1.0.0/16", or one address"#))
     };
-    let proxy = |value: &Value| match value.parsed::<SecretUrl>() {
+    let proxy = |(text, value): (SecretString, Value)| match text.expose_secret().parse::<SecretUrl>() {
         Ok(url) if !url.is_https() => Ok(url),
         _ => Err(value.error(r#"write an HTTP proxy like "http://proxy.example:3128""#)),
     };
     Ok(Network {
         allow: keys.read("allow", |list| list.one_or_list().iter().map(range).collect())?.unwrap_or_default(),
-        proxy: keys.read("proxy", proxy)?,
+        proxy: keys.secret("proxy")?.map(proxy).transpose()?,
+        no_proxy: keys.read("no_proxy", no_proxy)?.unwrap_or_default(),
     })
+}
+
+/// An entry may hold several, parted by commas as in the variable `NO_PROXY`.
+fn no_proxy(list: &Value) -> Checked<Vec<NoProxy>> {
+    let mut entries = Vec::new();
+    for value in list.one_or_list() {
+        for text in value.string()?.split(',').map(str::trim).filter(|text| !text.is_empty()) {
+            entries.push(value.check(text.parse())?);
+        }
+    }
+    Ok(entries)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

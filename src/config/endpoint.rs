@@ -32,6 +32,7 @@ pub const KEYS: &[&str] = &[
     "context",
     "headers",
     "timeout",
+    "http_version",
     "concurrency",
     "ordered",
     "rate_limit",
@@ -82,9 +83,7 @@ impl<'a> Surroundings<'a> {
         let wire = wire(&defaults, format(&defaults)?, Keys::default())?;
         Policy::read(&defaults, &wire.format.conventions())?;
         interest::read(&defaults, &[], &mut Warnings::default())?;
-        target::headers(&defaults.section("headers")?, &wire)?;
-        target::tls(&defaults.section("tls")?)?;
-        defaults.read("timeout", Value::positive_duration)?;
+        target::check_defaults(&defaults, &wire)?;
         Ok(Self { defaults, catalogue, network: network.clone() })
     }
 
@@ -123,13 +122,8 @@ impl Endpoint {
         }
 
         let guard = all.read("guard", Value::boolean)?.unwrap_or(false) || origin == Origin::Api;
-        let target = Target {
-            url: url(&all, &wire, guard.then_some(&around.network), warnings)?,
-            headers: target::headers(&all.section("headers")?, &wire)?,
-            timeout: all.read("timeout", Value::positive_duration)?.unwrap_or(conventions.timeout),
-            tls: Arc::new(target::tls(&all.section("tls")?)?),
-            guard,
-        };
+        let url = url(&all, &wire, guard.then_some(&around.network), warnings)?;
+        let target = target::read(&all, url, &wire, guard)?;
         let interest = interest::read(&all, &around.catalogue.types(Some(format)), warnings)?;
         Ok(Self {
             queue: QueueId::new(name.clone(), interest.tenant.clone()),

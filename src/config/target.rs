@@ -1,15 +1,43 @@
-//! An endpoint's `headers` and `tls`.
+//! How an endpoint is reached: its `headers`, `tls`, `timeout` and `http_version`.
+
+use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue};
 
-use super::{Checked, Table};
+use super::{Checked, Table, Value};
 use crate::format::Wire;
-use crate::transport::{HIDDEN, Identity, Tls, read_certificates};
+use crate::transport::{HIDDEN, HttpVersion, Identity, SecretUrl, Target, Tls, read_certificates};
 
 const FRAMING: &str = "connection content-encoding content-length content-type expect host keep-alive \
                        proxy-connection te trailer transfer-encoding upgrade";
 
-pub fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> {
+pub fn read(all: &Table, url: SecretUrl, wire: &Wire, guard: bool) -> Checked<Target> {
+    Ok(Target {
+        url,
+        headers: headers(&all.section("headers")?, wire)?,
+        content_type: HeaderValue::from_static("application/json"),
+        timeout: all.read("timeout", Value::positive_duration)?.unwrap_or(wire.format.conventions().timeout),
+        http_version: all.read("http_version", http_version)?.unwrap_or(HttpVersion::Auto),
+        tls: Arc::new(tls(&all.section("tls")?)?),
+        guard,
+    })
+}
+
+pub fn check_defaults(defaults: &Table, wire: &Wire) -> Checked<()> {
+    let any_url = "https://example.com".parse().map_err(|why| defaults.error(why))?;
+    read(defaults, any_url, wire, false).map(drop)
+}
+
+fn http_version(value: &Value) -> Checked<HttpVersion> {
+    match value.scalar()?.to_ascii_lowercase().trim_start_matches("http/") {
+        "auto" => Ok(HttpVersion::Auto),
+        "1.1" => Ok(HttpVersion::Http1),
+        "2" | "2.0" => Ok(HttpVersion::Http2),
+        _ => Err(value.error(r#"write "1.1", "2", or "auto" for HTTP/2 where it is offered"#)),
+    }
+}
+
+fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> {
     let signing = wire.header_names();
     let mut headers: Vec<(String, HeaderValue)> = Vec::new();
     let is_new = |name: &str, headers: &[(String, _)]| {
@@ -45,7 +73,7 @@ pub fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue
     Ok(headers)
 }
 
-pub fn tls(section: &Table) -> Checked<Tls> {
+fn tls(section: &Table) -> Checked<Tls> {
     let keys = section.clone().only(&["ca_file", "cert_file", "key_file"])?;
     let certificates = |key| keys.read(key, |value| value.check(read_certificates(&value.file_text()?)));
     let identity = match (certificates("cert_file")?, keys.get("key_file")) {

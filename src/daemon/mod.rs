@@ -17,6 +17,7 @@ pub use storage_watch::shortage;
 
 use crate::config::{Config, ConfigError, Endpoint};
 use crate::delivery::Drivers;
+use crate::event::{Code, Refusal};
 use crate::intake::Intake;
 use crate::name::EndpointName;
 use crate::routing::Router;
@@ -89,11 +90,16 @@ impl Daemon {
         Change { daemon: self, _turn: self.changing.lock().await }
     }
 
-    /// Completes once the journal's writer and the queues have both answered.
-    pub async fn prove_alive(&self) -> bool {
+    /// Completes once the journal's writer and the queues have both answered. The error says what ails them.
+    pub async fn prove_alive(&self) -> Result<(), Refusal> {
         let store = self.store.clone();
         crate::blocking(move || store.ping()).await;
-        self.store.submit(Submission::default()).await.is_ok()
+        match self.store.submit(Submission::default()).await {
+            Err(Refusal { code: code @ Code::StorageFailed, message, .. }) => {
+                Err(code.because(format!("the disk does not take new events: {message}")))
+            }
+            answer => answer.map(drop),
+        }
     }
 
     /// Applies all of a valid file, or none of an invalid one.

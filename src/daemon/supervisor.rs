@@ -2,16 +2,21 @@
 //!
 //! The sd-notify crate is not used, because it cannot reach a socket in the abstract namespace.
 
+use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::Daemon;
-use crate::text::count;
+use crate::event::Code;
+use crate::text::{count, printable};
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Opened once, so that a shortage of descriptors cannot silence the daemon.
+static SOCKET: LazyLock<io::Result<UnixDatagram>> = LazyLock::new(UnixDatagram::unbound);
 
 fn notify(lines: &str) {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
@@ -19,9 +24,8 @@ fn notify(lines: &str) {
         .as_bytes()
         .strip_prefix(b"@")
         .map_or_else(|| SocketAddr::from_pathname(&name), SocketAddr::from_abstract_name);
-    if let Err(error) =
-        address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(lines.as_bytes(), &address))
-    {
+    let send = |address| SOCKET.as_ref().map_err(io::Error::kind)?.send_to_addr(lines.as_bytes(), &address);
+    if let Err(error) = address.and_then(send) {
         tracing::warn!(%error, "systemd could not be notified");
     }
 }
@@ -35,10 +39,16 @@ pub async fn attend(daemon: Arc<Daemon>) {
     let watchdog =
         std::env::var("WATCHDOG_USEC").ok().and_then(|micros| micros.parse().ok()).map(Duration::from_micros);
     let interval = watchdog.map_or(STATUS_INTERVAL, |limit| STATUS_INTERVAL.min(limit / 3));
-    while daemon.prove_alive().await {
+    loop {
+        // A store that reports a failing disk is alive, and a restart would not mend the disk.
+        let fault = match daemon.prove_alive().await {
+            Ok(()) => String::new(),
+            Err(refusal) if refusal.code == Code::ShuttingDown => return,
+            Err(refusal) => format!("; {}", printable(&refusal.message)),
+        };
         let daemon = daemon.clone();
         let status = crate::blocking(move || status(&daemon)).await;
-        notify(&format!("WATCHDOG=1\nSTATUS={status}"));
+        notify(&format!("WATCHDOG=1\nSTATUS={status}{fault}"));
         tokio::time::sleep(interval).await;
     }
 }

@@ -25,7 +25,7 @@ impl Server {
     pub(super) fn listen(self: &Arc<Self>, Listeners { events, admin, http }: Listeners) {
         self.tasks.spawn(self.clone().accept_unix(events, Door::Events));
         self.tasks.spawn(self.clone().accept_unix(admin, Door::Admin));
-        if let Some(listener) = http {
+        for listener in http {
             self.tasks.spawn(self.clone().accept_tcp(listener));
         }
     }

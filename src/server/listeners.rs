@@ -8,6 +8,7 @@ use std::os::unix::net as blocking;
 use std::path::{Path, PathBuf};
 
 use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixSocket};
+use tracing::warn;
 
 use super::StartError;
 use crate::config::Listen;
@@ -17,7 +18,7 @@ const BACKLOG: u32 = 4096;
 pub struct Listeners {
     pub events: Socket,
     pub admin: Socket,
-    pub http: Option<TcpListener>,
+    pub http: Vec<TcpListener>,
 }
 
 pub struct Socket {
@@ -35,13 +36,32 @@ impl Drop for SocketFile {
     }
 }
 
-pub fn inherited() -> Vec<blocking::UnixListener> {
-    let mut passed = listenfd::ListenFd::from_env();
-    (0..passed.len()).filter_map(|at| passed.take_unix_listener(at).ok()?).collect()
+/// The sockets that systemd has passed.
+#[derive(Default)]
+pub struct Inherited {
+    unix: Vec<blocking::UnixListener>,
+    tcp: Vec<std::net::TcpListener>,
+}
+
+pub fn inherited() -> Inherited {
+    let (mut passed, mut inherited) = (listenfd::ListenFd::from_env(), Inherited::default());
+    for at in 0..passed.len() {
+        if let Ok(Some(listener)) = passed.take_unix_listener(at) {
+            inherited.unix.push(listener);
+        } else if let Ok(Some(listener)) = passed.take_tcp_listener(at) {
+            inherited.tcp.push(listener);
+        } else {
+            warn!("systemd passed a socket that is not a stream, and is not served; use ListenStream=");
+        }
+    }
+    inherited
 }
 
 impl Listeners {
-    pub fn open(listen: &Listen, mut inherited: Vec<blocking::UnixListener>) -> Result<Self, StartError> {
+    pub fn open(
+        listen: &Listen,
+        Inherited { unix: mut inherited, tcp }: Inherited,
+    ) -> Result<Self, StartError> {
         let mut open = |path: &Path, mode| {
             let found = inherited.iter().position(|listener| is_bound_to(listener, path));
             let socket = found.map_or_else(|| bind(path, mode), |at| adopt(inherited.swap_remove(at)));
@@ -61,15 +81,35 @@ impl Listeners {
             );
             return Err(StartError::Listen { address: path.unwrap_or_default(), error });
         }
-        let tcp = |address: SocketAddr| {
-            bind_tcp(address).map_err(|error| StartError::Listen { address: address.to_string(), error })
-        };
-        Ok(Self { events, admin, http: listen.http.map(tcp).transpose()? })
+        Ok(Self { events, admin, http: open_tcp(listen, tcp)? })
     }
 
     pub fn http_address(&self) -> Option<SocketAddr> {
-        self.http.as_ref()?.local_addr().ok()
+        self.http.first()?.local_addr().ok()
     }
+}
+
+/// All that systemd has passed, and `listen.http` unless one of those has its port.
+fn open_tcp(listen: &Listen, inherited: Vec<std::net::TcpListener>) -> Result<Vec<TcpListener>, StartError> {
+    if !inherited.is_empty() && listen.token.is_none() {
+        warn!("systemd passed a TCP socket, but [listen] has no `token`, so no admin can use it");
+    }
+    let adopted: io::Result<Vec<_>> = inherited.into_iter().map(adopt_tcp).collect();
+    let mut listeners =
+        adopted.map_err(|error| StartError::Listen { address: "systemd's TCP socket".into(), error })?;
+    let is_served = |port| listeners.iter().any(|own| own.local_addr().is_ok_and(|own| own.port() == port));
+    if let Some(address) = listen.http.filter(|address| !is_served(address.port())) {
+        let bound =
+            bind_tcp(address).map_err(|error| StartError::Listen { address: address.to_string(), error });
+        listeners.push(bound?);
+    }
+    Ok(listeners)
+}
+
+fn adopt_tcp(listener: std::net::TcpListener) -> io::Result<TcpListener> {
+    listener.set_nonblocking(true)?;
+    rustix::net::sockopt::set_tcp_nodelay(&listener, true)?;
+    TcpListener::from_std(listener)
 }
 
 fn is_bound_to(listener: &blocking::UnixListener, path: &Path) -> bool {

@@ -24,7 +24,7 @@ pub use signals::{Signal, Signals};
 use crate::config::Config;
 use crate::daemon::{Daemon, Logging, supervisor};
 use crate::store::{OpenError, Store};
-use crate::{admin, dashboard};
+use crate::{admin, dashboard, transport};
 
 /// Past `shutdown_timeout`, for answering the last producers and the last checkpoint.
 const LAST_WORDS: Duration = Duration::from_secs(1);
@@ -54,6 +54,8 @@ impl Server {
         logging: Logging,
     ) -> Result<Arc<Self>, StartError> {
         let most_files = raise_file_limit();
+        // Producers may have half of the files, and the store needs some.
+        transport::set_max_sockets(usize::try_from(most_files / 8 * 3).unwrap_or(usize::MAX));
         let inherited = listeners::inherited();
         // The store's lock comes first, so that a second daemon touches no socket.
         let store = Store::open(&config.data_dir, config.storage)?;

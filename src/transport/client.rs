@@ -1,58 +1,46 @@
-//! Posts to one endpoint.
+//! Posts to one endpoint, and at once again where the receiver cannot have taken the request.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION};
-use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Uri};
-use http_body_util::{BodyExt, Full};
-use hyper::body::{Body, Incoming};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Version};
+use http_body_util::Full;
 use tokio::sync::OnceCell;
-use tokio::time::timeout_at;
 
+use super::deadline::Deadline;
 use super::dial::Dialer;
-use super::failure::{Cause, Error, describe};
+use super::exchange::Unanswered;
+use super::head::Head;
 use super::pool::{Connection, Pool};
-use super::{Network, Target, TlsConfigs, spelling};
-use crate::units::show_duration;
+use super::{Cause, Error, HttpVersion, Network, Patience, Response, Target, TlsConfigs, proxy};
 
-/// The rest of a longer answer is not read, and its connection is closed.
-const MOST_BODY_BYTES: usize = 64 << 10;
+/// Before each resend of a request that the receiver has refused to process.
+const RESEND_PAUSES: [Duration; 5] = [
+    Duration::ZERO,
+    Duration::ZERO,
+    Duration::from_millis(10),
+    Duration::from_millis(40),
+    Duration::from_millis(150),
+];
 
-const BRIEF_WAIT: Duration = Duration::from_secs(1);
-const OWN_HEADERS: [&str; 5] =
-    ["Host", "Content-Type", "Content-Length", "Authorization", "Proxy-Authorization"];
-
-/// How long to wait for the body of an answer, once its status is known.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Patience {
-    Brief,
-    UntilTimeout,
-}
-
-pub struct Response {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Vec<u8>,
-    pub body_is_whole: bool,
-}
+/// Connections that a request may find ended before it was written. Some receivers take only a few
+/// requests on each, so one that waits behind many others sees many.
+const MOST_ENDED_CONNECTIONS: usize = 100;
 
 pub struct Client {
     dialer: Dialer,
     pool: Pool,
     /// Headers that each request adds, in their customary case.
     varying_names: Vec<String>,
-    template: OnceCell<Box<Template>>,
+    /// Made only once there is a connection.
+    head: OnceCell<Box<Head>>,
 }
 
-/// What all requests have in common.
-struct Template {
-    absolute: Uri,
-    path: Uri,
-    host: HeaderValue,
-    headers: Vec<(HeaderName, HeaderValue)>,
-    spelling: Extensions,
+struct Post<'a, P> {
+    headers: &'a [(HeaderName, HeaderValue)],
+    body: &'a Bytes,
+    patience: &'a P,
 }
 
 impl Client {
@@ -66,7 +54,7 @@ impl Client {
             dialer: Dialer::new(target, network, tls),
             pool: Pool::default(),
             varying_names,
-            template: OnceCell::new(),
+            head: OnceCell::new(),
         }
     }
 
@@ -81,120 +69,92 @@ impl Client {
         body: Bytes,
         patience: impl FnOnce(&HeaderMap) -> Patience,
     ) -> Result<Response, Error> {
-        let (started, limit) = (Instant::now(), self.dialer.target.timeout);
-        let mut held = self.pool.reuse(started);
-        let answered = timeout_at((started + limit).into(), self.send(&mut held, headers, &body)).await;
-        let (head, incoming) = match (answered, &held) {
-            (Ok(response), _) => response?.into_parts(),
-            (Err(_), None) => {
-                return Err(Cause::Unreachable
-                    .because(format!("timed out after {} while connecting", show_duration(limit))));
+        let patience = parking_lot::Mutex::new(Some(patience));
+        let patience =
+            |headers: &HeaderMap| patience.lock().take().map_or(Patience::Brief, |ask| ask(headers));
+        self.send(&Post { headers, body: &body, patience: &patience }).await
+    }
+
+    async fn send(&self, post: &Post<'_, impl Fn(&HeaderMap) -> Patience>) -> Result<Response, Error> {
+        let mut deadline = Deadline::after(self.dialer.target.timeout);
+        let (mut pauses, mut ended_connections, mut has_crossed) = (RESEND_PAUSES.iter(), 0, false);
+        loop {
+            let unanswered = match self.send_once(post, has_crossed, &mut deadline).await {
+                Ok(response) => return self.unless_from_proxy(response),
+                Err(unanswered) => unanswered,
+            };
+            match unanswered {
+                Unanswered::Failed(error) => return Err(error),
+                Unanswered::Crossed(error) if has_crossed => return Err(error),
+                Unanswered::Crossed(_) => has_crossed = true,
+                Unanswered::Refused(error) => {
+                    let pause = *pauses.next().ok_or(error)?;
+                    if !pause.is_zero() {
+                        Box::pin(deadline.queueing(tokio::time::sleep(pause))).await;
+                    }
+                }
+                Unanswered::Unsent if ended_connections < MOST_ENDED_CONNECTIONS => ended_connections += 1,
+                Unanswered::Unsent => {
+                    let message = "not sent: the receiver closed each connection before this request's turn";
+                    return Err(Cause::Unprocessed.because(message));
+                }
+                Unanswered::Http1Required if self.dialer.target.http_version == HttpVersion::Auto => {
+                    self.pool.require_http1()
+                }
+                Unanswered::Http1Required => {
+                    return Err(
+                        Cause::Unreachable.because("the receiver requires HTTP/1.1; remove http_version")
+                    );
+                }
             }
-            (Err(_), Some(connection)) => {
-                self.pool.distrust(connection);
-                return Err(Cause::TimedOut
-                    .because(format!("timed out after {} without an answer", show_duration(limit))));
+        }
+    }
+
+    async fn send_once(
+        &self,
+        post: &Post<'_, impl Fn(&HeaderMap) -> Patience>,
+        needs_new_connection: bool,
+        deadline: &mut Deadline,
+    ) -> Result<Response, Unanswered> {
+        // Boxing what is rare keeps every request's future small.
+        let kept = if needs_new_connection { None } else { self.pool.reuse() };
+        let mut connection = match kept {
+            Some(connection) => connection,
+            None => Box::pin(self.pool.open(&self.dialer, deadline)).await?,
+        };
+        let head = self.head.get_or_try_init(|| Box::pin(Head::new(&self.dialer, &self.varying_names)));
+        let head = head.await.map_err(Unanswered::Failed)?;
+        let (varying, body) = (post.headers.iter(), post.body.clone());
+        let result = match &mut connection {
+            Connection::Http1(http1) => {
+                let request = head.request(Version::HTTP_11, varying, body.len(), Full::new(body));
+                let response = http1.exchange(request, deadline, post.patience).await?;
+                if !http1.prepare_for_reuse(&response).await {
+                    return Ok(response);
+                }
+                Ok(response)
+            }
+            Connection::Http2(http2) => {
+                let request = head.request(Version::HTTP_2, varying, body.len(), body);
+                let result = Box::pin(http2.exchange(request, deadline, post.patience)).await;
+                if matches!(result, Err(Unanswered::Http1Required)) {
+                    http2.retire();
+                }
+                result
             }
         };
-        let mut connection = held.expect("an answer comes over a connection");
-        let (mut body, mut body_is_whole) = (Vec::new(), incoming.is_end_stream());
-        if !body_is_whole {
-            let deadline = match patience(&head.headers) {
-                Patience::Brief => (started + limit).min(Instant::now() + BRIEF_WAIT),
-                Patience::UntilTimeout => started + limit,
-            };
-            body_is_whole =
-                timeout_at(deadline.into(), connection.driving(read(incoming, &mut body))).await == Ok(true);
-        }
-        // After a 413 the receiver may never read the rest of the request.
-        if body_is_whole && head.status != StatusCode::PAYLOAD_TOO_LARGE {
-            self.pool.put_back(connection).await;
-        }
-        Ok(Response { status: head.status, headers: head.headers, body, body_is_whole })
+        self.pool.put_back(connection);
+        result
     }
 
-    async fn send(
-        &self,
-        held: &mut Option<Connection>,
-        headers: &[(HeaderName, HeaderValue)],
-        body: &Bytes,
-    ) -> Result<http::Response<Incoming>, Error> {
-        let unreachable = |why| Cause::Unreachable.because(why);
-        // Boxing what is rare keeps every request's future small.
-        let template =
-            self.template.get_or_try_init(|| Box::pin(self.make_template())).await.map_err(unreachable)?;
-        loop {
-            let connection = match held {
-                Some(connection) => connection,
-                None => held.insert(Box::pin(self.pool.open(&self.dialer)).await.map_err(unreachable)?),
-            };
-            let request = self.request(template, connection.is_http2(), headers, body.clone());
-            let error = match connection.send(request).await {
-                Ok(response) => return Ok(response),
-                Err(error) => error,
-            };
-            self.pool.distrust(connection);
-            // The receiver may have closed a kept connection just as the request left.
-            if !connection.is_reused || error.is_parse() {
-                return Err(Cause::Broken.because(describe(&error)));
+    /// A proxy that wants credentials has not asked the receiver.
+    fn unless_from_proxy(&self, response: Response) -> Result<Response, Error> {
+        match self.dialer.forwarding_proxy() {
+            Some(proxy) if response.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                let why = proxy::refusal(response.status, proxy);
+                Err(Cause::Unreachable.because(format!("the proxy refused the request: {why}")))
             }
-            *held = None;
+            _ => Ok(response),
         }
     }
-
-    fn request(
-        &self,
-        template: &Template,
-        http2: bool,
-        varying: &[(HeaderName, HeaderValue)],
-        body: Bytes,
-    ) -> Request<Full<Bytes>> {
-        let mut headers = HeaderMap::with_capacity(template.headers.len() + varying.len() + 2);
-        headers.extend((!http2).then(|| (HOST, template.host.clone())));
-        headers.extend(template.headers.iter().cloned());
-        headers.insert(CONTENT_LENGTH, body.len().into());
-        headers.extend(varying.iter().cloned());
-        let is_absolute = http2 || self.dialer.forwarding_proxy().is_some();
-        let mut request = Request::new(Full::new(body));
-        *request.method_mut() = Method::POST;
-        *request.uri_mut() = if is_absolute { &template.absolute } else { &template.path }.clone();
-        *request.headers_mut() = headers;
-        *request.extensions_mut() = template.spelling.clone();
-        request
-    }
-
-    async fn make_template(&self) -> Result<Box<Template>, String> {
-        let Target { url, headers: configured, .. } = &*self.dialer.target;
-        let mut headers = vec![(CONTENT_TYPE, HeaderValue::from_static("application/json"))];
-        headers.extend(url.basic_credentials().map(|credentials| (AUTHORIZATION, credentials)));
-        let for_proxy = self.dialer.forwarding_proxy().and_then(|proxy| proxy.basic_credentials());
-        headers.extend(for_proxy.map(|credentials| (PROXY_AUTHORIZATION, credentials)));
-        for (name, value) in configured {
-            let name: HeaderName = name.parse().map_err(|error| describe(&error))?;
-            headers.retain(|(other, _)| *other != name);
-            headers.push((name, value.clone()));
-        }
-        let names = configured.iter().map(|(name, _)| name).chain(&self.varying_names).cloned();
-        let names: Vec<_> = names.chain(OWN_HEADERS.map(String::from)).collect();
-        Ok(Box::new(Template {
-            absolute: url.absolute().map_err(|error| describe(&error))?,
-            path: url.path_and_query().parse().map_err(|error| describe(&error))?,
-            host: url.authority().parse().map_err(|error| describe(&error))?,
-            headers,
-            spelling: spelling::extensions_for(&names).await.unwrap_or_default(),
-        }))
-    }
-}
-
-/// Says whether it reached the end.
-async fn read(mut incoming: Incoming, body: &mut Vec<u8>) -> bool {
-    while let Some(frame) = incoming.frame().await {
-        let Ok(frame) = frame else { return false };
-        let (data, room) = (frame.into_data().unwrap_or_default(), MOST_BODY_BYTES - body.len());
-        body.extend_from_slice(&data[..data.len().min(room)]);
-        if data.len() > room {
-            return false;
-        }
-    }
-    true
 }

@@ -1,162 +1,137 @@
 //! Opens a stream to a receiver: resolve, guard, connect, tunnel, TLS.
 
-use std::convert::Infallible;
-use std::future::ready;
-use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared};
-use http::Uri;
-use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::client::legacy::connect::proxy::Tunnel;
-use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
-use tower::{Service, ServiceExt, service_fn};
+use rustls::pki_types::ServerName;
+use tokio_rustls::TlsConnector;
 
-use super::failure::describe;
-use super::socket::Socket;
-use super::{Network, SecretUrl, Target, TlsConfigs, guard};
-
-/// Lookups cannot be cancelled, and must leave threads for the store when a name server hangs.
-static LOOKUPS: Semaphore = Semaphore::const_new(128);
-
-type Plain = TokioIo<Socket>;
-pub type Stream = MaybeHttpsStream<Plain>;
-type Addresses = Result<Vec<SocketAddr>, String>;
+use super::deadline::Deadline;
+use super::failure::{describe, tls_failure};
+use super::resolve::Resolver;
+use super::stream::Stream;
+use super::tcp::Socket;
+use super::{Cause, Error, HttpVersion, Network, SecretUrl, Target, TlsConfigs, guard, proxy, race};
 
 pub struct Dialer {
     pub target: Arc<Target>,
     pub network: Arc<Network>,
-    tls: Arc<TlsConfigs>,
+    pub tls: Arc<TlsConfigs>,
     receiver: Resolver,
     proxy: Resolver,
+    /// The address that last answered when those before it did not.
+    preferred: Mutex<Option<SocketAddr>>,
+    forwards_to_proxy: bool,
 }
 
 impl Dialer {
     pub fn new(target: Arc<Target>, network: Arc<Network>, tls: Arc<TlsConfigs>) -> Self {
-        Self { target, network, tls, receiver: Resolver::default(), proxy: Resolver::default() }
+        let needs_tunnel = target.guard || target.url.is_https() || target.http_version == HttpVersion::Http2;
+        let forwards_to_proxy = !needs_tunnel && network.proxy_for(&target.url).is_some();
+        let (receiver, proxy, preferred) = Default::default();
+        Self { target, network, tls, receiver, proxy, preferred, forwards_to_proxy }
     }
 
     /// The proxy, if it is handed whole requests rather than asked for a tunnel.
     pub fn forwarding_proxy(&self) -> Option<&SecretUrl> {
-        self.network.proxy.as_ref().filter(|_| !self.target.guard && !self.target.url.is_https())
+        self.network.proxy.as_ref().filter(|_| self.forwards_to_proxy)
     }
 
-    pub async fn dial(&self) -> Result<Stream, String> {
+    pub async fn dial(&self, version: HttpVersion, deadline: &mut Deadline) -> Result<Stream, Error> {
         let url = &self.target.url;
-        let stream = match &self.network.proxy {
-            None => connect(self.permitted_addresses().await?, url.authority()).await?,
-            Some(proxy) if self.forwarding_proxy().is_some() => self.connect_to(proxy).await?,
-            Some(proxy) if !self.target.guard => {
-                self.tunnel(proxy, &format!("{}:{}", url.host(), url.port())).await?
+        let socket = match self.network.proxy_for(url) {
+            Some(proxy) => self.through(proxy, deadline).await?,
+            None => {
+                let (addresses, peer) = (self.permitted_addresses(deadline).await?, url.authority());
+                self.race(addresses, peer, deadline, |address| Socket::connect(address, peer)).await?
             }
-            Some(proxy) => self.guarded_tunnel(proxy).await?,
         };
         if !url.is_https() {
-            return Ok(MaybeHttpsStream::Http(stream));
+            return Ok(Stream::plain(socket));
         }
-        let secured = HttpsConnector::from((already(stream), self.tls.get(&self.target.tls)));
-        secured
-            .oneshot(url.absolute().map_err(|error| describe(&error))?)
-            .await
-            .map_err(|error| describe(&*error))
+        let doing = "waiting for TLS to start; does the receiver speak HTTPS on this port?";
+        deadline.connecting(doing, Box::pin(self.secure(socket, version))).await
     }
 
-    async fn permitted_addresses(&self) -> Addresses {
-        let mut addresses = self.receiver.resolve(&self.target.url).await?;
+    async fn permitted_addresses(&self, deadline: &mut Deadline) -> Result<Vec<SocketAddr>, Error> {
+        let mut addresses = self.receiver.resolve(&self.target.url, deadline).await?;
         let first = addresses.first().map(SocketAddr::ip);
         addresses.retain(|address| !self.target.guard || !guard::refuses(address.ip(), &self.network.allow));
         match first {
-            Some(ip) if addresses.is_empty() => {
-                Err(format!("the address guard blocks {ip}, which is neither public nor in network.allow"))
-            }
+            Some(ip) if addresses.is_empty() => Err(Cause::Unreachable.because(format!(
+                "the address guard blocks {ip}, which is neither public nor in network.allow"
+            ))),
             _ => Ok(addresses),
         }
     }
 
-    async fn connect_to(&self, proxy: &SecretUrl) -> Result<Plain, String> {
-        connect(self.proxy.resolve(proxy).await?, &format!("the proxy {}", proxy.authority())).await
-    }
-
-    /// Names the checked addresses, so that the proxy cannot resolve the name to others.
-    async fn guarded_tunnel(&self, proxy: &SecretUrl) -> Result<Plain, String> {
-        let mut last_error = String::new();
-        for address in self.permitted_addresses().await? {
-            match self.tunnel(proxy, &address.to_string()).await {
-                Ok(stream) => return Ok(stream),
-                Err(error) => last_error = error,
-            }
+    async fn race<F: Future<Output = Result<Socket, Error>>>(
+        &self,
+        addresses: Vec<SocketAddr>,
+        peer: &str,
+        deadline: &Deadline,
+        connect: impl Fn(SocketAddr) -> F,
+    ) -> Result<Socket, Error> {
+        let addresses = race::ordered(addresses, *self.preferred.lock());
+        let doing = format!("connecting to {peer}; it is down, or a firewall drops the packets");
+        let connecting = race::first_to_connect(&addresses, deadline.at(), connect);
+        let (winner, socket) = deadline.connecting(doing, connecting).await?;
+        if addresses.first() != Some(&winner) {
+            *self.preferred.lock() = Some(winner);
         }
-        Err(last_error)
+        Ok(socket)
     }
 
-    async fn tunnel(&self, proxy: &SecretUrl, authority: &str) -> Result<Plain, String> {
-        let mut tunnel = Tunnel::new(Uri::default(), already(self.connect_to(proxy).await?));
-        if let Some(credentials) = proxy.basic_credentials() {
-            tunnel = tunnel.with_auth(credentials);
+    async fn through(&self, proxy: &SecretUrl, deadline: &mut Deadline) -> Result<Socket, Error> {
+        let Target { url, guard, .. } = &*self.target;
+        let peer = &format!("the proxy {}", proxy.authority());
+        let connect = |address| Socket::connect(address, peer);
+        let own_addresses =
+            self.proxy.resolve(proxy, deadline).await.map_err(|error| error.within("the proxy"))?;
+        if *guard {
+            // Naming the checked addresses keeps the proxy from resolving the name to others.
+            let addresses = self.permitted_addresses(deadline).await?;
+            let (own_addresses, until) = (&race::ordered(own_addresses, None), deadline.at());
+            let tunnel = |address: SocketAddr| async move {
+                let (_, socket) = race::first_to_connect(own_addresses, until, connect).await?;
+                proxy::tunnel(socket, proxy, &address.to_string()).await
+            };
+            return self
+                .race(addresses, &format!("{} through {peer}", url.authority()), deadline, tunnel)
+                .await;
         }
-        let destination = authority.parse().map_err(|error| describe(&error))?;
-        let opened = tunnel.oneshot(destination).await;
-        opened.map_err(|error| format!("the proxy gave no tunnel to {authority}: {}", describe(&error)))
-    }
-}
-
-/// Tries the addresses in turn, and races IPv6 against IPv4.
-async fn connect(addresses: Vec<SocketAddr>, peer: &str) -> Result<Plain, String> {
-    const PATIENCE_PER_ADDRESS: Duration = Duration::from_secs(3);
-    // The time is shared out among the addresses, so that a silent one cannot use up the attempt.
-    let patience = (addresses.len() > 1).then(|| PATIENCE_PER_ADDRESS * addresses.len() as u32);
-    let resolver = service_fn(move |_| ready(Ok::<_, Infallible>(addresses.clone().into_iter())));
-    let mut connector = HttpConnector::new_with_resolver(resolver);
-    connector.set_nodelay(true);
-    connector.set_connect_timeout(patience);
-    match connector.oneshot(Uri::from_static("http://resolved")).await {
-        Ok(stream) => Ok(TokioIo::new(Socket(stream.into_inner()))),
-        Err(error) => Err(format!("cannot connect to {peer}: {}", describe(&error))),
-    }
-}
-
-/// A connector that hands over a stream that is open already.
-fn already(
-    stream: Plain,
-) -> impl Service<Uri, Response = Plain, Error = io::Error, Future: Send + 'static> + Send {
-    let mut stream = Some(stream);
-    service_fn(move |_| ready(stream.take().ok_or_else(|| io::ErrorKind::NotConnected.into())))
-}
-
-/// The system's resolver. Connections that open together share one lookup.
-#[derive(Default)]
-struct Resolver(Mutex<Option<Shared<BoxFuture<'static, Addresses>>>>);
-
-impl Resolver {
-    async fn resolve(&self, url: &SecretUrl) -> Addresses {
-        if let Some(ip) = url.ip() {
-            return Ok(vec![SocketAddr::new(ip, url.port())]);
+        let socket = self.race(own_addresses, peer, deadline, connect).await?;
+        if self.forwards_to_proxy {
+            return Ok(socket);
         }
-        let lookup = {
-            let mut running = self.0.lock();
-            running.take_if(|lookup| lookup.peek().is_some());
-            running.get_or_insert_with(|| look_up(url.host().into(), url.port()).boxed().shared()).clone()
+        let authority = format!("{}:{}", url.host(), url.port());
+        let doing = format!("waiting for {peer} to reach {authority}");
+        deadline.connecting(doing, proxy::tunnel(socket, proxy, &authority)).await
+    }
+
+    async fn secure(&self, socket: Socket, version: HttpVersion) -> Result<Stream, Error> {
+        let url = &self.target.url;
+        let name = match url.ip() {
+            Some(ip) => ServerName::from(ip),
+            None => ServerName::try_from(url.host().trim_end_matches('.').to_owned()).map_err(|_| {
+                Cause::Unreachable.because("TLS: no certificate can have the URL's host as its name")
+            })?,
         };
-        lookup.await
-    }
-}
-
-async fn look_up(host: String, port: u16) -> Addresses {
-    let permit = LOOKUPS.acquire().await;
-    let lookup = tokio::task::spawn_blocking(move || {
-        let _permit = permit;
-        (&*host, port).to_socket_addrs().map(Iterator::collect).map_err(|error| {
-            format!(
-                "DNS: cannot resolve {host}: {}",
-                describe(&error).rsplit(": ").next().unwrap_or_default()
-            )
+        let protocols: &[&[u8]] = match version {
+            HttpVersion::Auto => &[b"h2", b"http/1.1"],
+            HttpVersion::Http1 => &[b"http/1.1"],
+            HttpVersion::Http2 => &[b"h2"],
+        };
+        let connector = TlsConnector::from(self.tls.get(&self.target.tls)?);
+        let handshake = connector.with_alpn(protocols.iter().map(|name| name.to_vec()).collect());
+        handshake.connect(name, socket).await.map(Stream::secure).map_err(|error| {
+            tls_failure(&error).unwrap_or_else(|| {
+                Cause::Unreachable.because(format!(
+                    "TLS: the receiver hung up during the handshake ({}); it must speak TLS 1.2 or 1.3 for this name",
+                    describe(&error)
+                ))
+            })
         })
-    });
-    lookup.await.unwrap_or_else(|error| Err(error.to_string()))
+    }
 }

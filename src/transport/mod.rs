@@ -1,21 +1,38 @@
 //! HTTP requests to receivers: addresses, the guard, proxies, TLS and connections.
+//! docs/network.md describes what users see of it.
 
+mod budget;
+mod certificate;
 mod client;
+mod deadline;
 mod dial;
+mod error;
+mod exchange;
 mod failure;
 mod guard;
+mod head;
+mod http1;
+mod http2;
 mod pool;
-mod socket;
+mod proxy;
+mod race;
+mod resolve;
 mod spelling;
+mod stream;
 mod target;
+mod tcp;
 mod tls;
+mod verifier;
 
 use ipnet::IpNet;
 
-pub use client::{Client, Patience, Response};
-pub use failure::{Cause, Error};
+pub use budget::set_max_sockets;
+pub use client::Client;
+pub use error::{Cause, Error};
+pub use exchange::{Patience, Response};
 pub use guard::refuses;
-pub use target::{HIDDEN, SecretUrl, Target};
+pub use proxy::NoProxy;
+pub use target::{HIDDEN, HttpVersion, SecretUrl, Target};
 pub use tls::{Identity, Tls, TlsConfigs, read_certificates};
 
 /// The settings that all endpoints share.
@@ -24,4 +41,11 @@ pub struct Network {
     /// Where guarded endpoints may go besides public addresses.
     pub allow: Vec<IpNet>,
     pub proxy: Option<SecretUrl>,
+    pub no_proxy: Vec<NoProxy>,
+}
+
+impl Network {
+    pub fn proxy_for(&self, url: &SecretUrl) -> Option<&SecretUrl> {
+        self.proxy.as_ref().filter(|_| !self.no_proxy.iter().any(|entry| entry.covers(url)))
+    }
 }

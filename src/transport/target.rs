@@ -21,9 +21,19 @@ pub struct Target {
     pub url: SecretUrl,
     /// Named as configured. They include `User-Agent`.
     pub headers: Vec<(String, HeaderValue)>,
+    pub content_type: HeaderValue,
     pub timeout: Duration,
+    pub http_version: HttpVersion,
     pub tls: Arc<Tls>,
     pub guard: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum HttpVersion {
+    /// HTTP/2 where the receiver offers it through TLS.
+    Auto,
+    Http1,
+    Http2,
 }
 
 /// Displays as its scheme, host and port alone.
@@ -151,7 +161,9 @@ mod tests {
         let target = Target {
             url: URL.parse().unwrap(),
             headers: vec![("X-Key".into(), HeaderValue::from_static("Bearer abc123"))],
+            content_type: HeaderValue::from_static("text/plain"),
             timeout: Duration::ZERO,
+            http_version: HttpVersion::Auto,
             tls: Arc::default(),
             guard: false,
         };

@@ -1,6 +1,8 @@
 //! Whom an endpoint trusts, and what it identifies itself with.
 
-use std::sync::{Arc, OnceLock};
+use std::collections::HashMap;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustls::crypto::aws_lc_rs::default_provider;
@@ -9,9 +11,13 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore};
 
+use super::Error;
+use super::failure::shortage;
+use super::verifier::{Verifier, public_key};
+
 type Certificates = Vec<CertificateDer<'static>>;
 
-#[derive(Default, PartialEq)]
+#[derive(Default, PartialEq, Eq, Hash)]
 pub struct Tls {
     /// Trusted besides the system's.
     pub authorities: Certificates,
@@ -26,15 +32,28 @@ impl PartialEq for Identity {
     }
 }
 
+impl Eq for Identity {}
+
+impl Hash for Identity {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.cert.hash(hasher);
+    }
+}
+
 impl Identity {
-    pub fn new(chain: Certificates, key_pem: &str) -> Result<Self, &'static str> {
-        let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
-            .map_err(|_| "it holds no private key in PEM form, or the key is encrypted")?;
-        match CertifiedKey::from_der(chain, key, &default_provider()) {
-            Ok(key) => Ok(Self(Arc::new(key))),
-            Err(rustls::Error::InconsistentKeys(_)) => Err("the key does not belong to the certificate"),
-            Err(_) => Err("the key or its certificate is of a kind that is not supported"),
+    pub fn new(mut chain: Certificates, key_pem: &str) -> Result<Self, &'static str> {
+        if key_pem.contains("ENCRYPTED") {
+            return Err("the key is encrypted; `openssl pkey -in KEY` gives it without its passphrase");
         }
+        let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
+            .map_err(|_| "it holds no private key in PEM form")?;
+        let key = default_provider().key_provider.load_private_key(key).map_err(
+            |_| "the key must be RSA of 2048 bits or more, ECDSA on P-256, P-384 or P-521, or Ed25519",
+        )?;
+        // rustls's own check refuses certificates of version 1. The key's own one must be sent first.
+        let own = chain.iter().position(|certificate| public_key(certificate) == key.public_key());
+        chain[..=own.ok_or("the key does not belong to the certificate")?].rotate_right(1);
+        Ok(Self(Arc::new(CertifiedKey::new(chain, key))))
     }
 }
 
@@ -47,49 +66,62 @@ impl Tls {
 
 pub fn read_certificates(pem: &str) -> Result<Certificates, &'static str> {
     let certificates: Result<Certificates, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
-    let parses = |certificate: &CertificateDer| RootCertStore::empty().add(certificate.clone()).is_ok();
-    certificates.ok().filter(|all| all.iter().any(parses)).ok_or("it holds no certificate in PEM form")
+    let any_parses = |all: &Certificates| all.iter().any(|one| public_key(one).is_some());
+    certificates.ok().filter(any_parses).ok_or("it holds no certificate in PEM form")
 }
 
 /// Made on first use, and shared by endpoints with the same settings.
 #[derive(Default)]
-pub struct TlsConfigs {
-    system: OnceLock<Arc<RootCertStore>>,
-    made: Mutex<Vec<(Arc<Tls>, Arc<ClientConfig>)>>,
+pub struct TlsConfigs(Mutex<Made>);
+
+#[derive(Default)]
+struct Made {
+    system: Option<Arc<RootCertStore>>,
+    configs: HashMap<Arc<Tls>, Arc<ClientConfig>>,
 }
 
 impl TlsConfigs {
-    pub(super) fn get(&self, tls: &Arc<Tls>) -> Arc<ClientConfig> {
-        let mut made = self.made.lock();
-        if let Some((_, config)) = made.iter().find(|(other, _)| other == tls) {
-            return config.clone();
+    pub(super) fn get(&self, tls: &Arc<Tls>) -> Result<Arc<ClientConfig>, Error> {
+        let mut made = self.0.lock();
+        if let Some(config) = made.configs.get(tls) {
+            return Ok(config.clone());
         }
-        let mut roots = self.system.get_or_init(system_roots).clone();
-        if !tls.authorities.is_empty() {
-            Arc::make_mut(&mut roots).add_parsable_certificates(tls.authorities.iter().cloned());
-        }
-        let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))
+        let system = match &made.system {
+            Some(system) => system.clone(),
+            None => made.system.insert(system_roots()?).clone(),
+        };
+        let provider = default_provider();
+        let verifier = Verifier::new(system, &tls.authorities, provider.signature_verification_algorithms);
+        let builder = ClientConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()
             .expect("the default provider has the default versions")
-            .with_root_certificates(roots);
-        let mut config = match &tls.identity {
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
+        let config = Arc::new(match &tls.identity {
             Some(Identity(key)) => {
                 builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key.clone())))
             }
             None => builder.with_no_client_auth(),
-        };
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        let config = Arc::new(config);
-        made.push((tls.clone(), config.clone()));
-        config
+        });
+        made.configs.insert(tls.clone(), config.clone());
+        Ok(config)
     }
 }
 
-fn system_roots() -> Arc<RootCertStore> {
+/// Fails while descriptors are short, so that a part of the list is never kept as the whole.
+fn system_roots() -> Result<Arc<RootCertStore>, Error> {
+    let loaded = rustls_native_certs::load_native_certs();
+    for error in &loaded.errors {
+        if let rustls_native_certs::ErrorKind::Io { inner, .. } = &error.kind
+            && let Some(ours) = shortage(inner)
+        {
+            return Err(ours);
+        }
+    }
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots.add_parsable_certificates(loaded.certs);
     if roots.is_empty() {
         tracing::warn!("this system trusts no certificate authority; install the ca-certificates package");
     }
-    Arc::new(roots)
+    Ok(Arc::new(roots))
 }

@@ -106,3 +106,62 @@ fn with_a_proxy_the_guard_resolves_the_name_itself_and_asks_for_the_address() {
     assert_has(&heads.lock().unwrap()[0], &format!("CONNECT {} ", receiver.address));
     assert_has(receiver.requests()[0].header("host").unwrap(), "localhost");
 }
+
+/// A proxy that gives every connection this answer.
+fn refusing_proxy(answer: &'static str) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        for mut near in listener.incoming().flatten() {
+            BufReader::new(&near).lines().map_while(Result::ok).find(String::is_empty);
+            near.write_all(answer.as_bytes()).unwrap();
+        }
+    });
+    address
+}
+
+#[test]
+fn a_proxy_that_gives_no_tunnel_is_quoted_with_what_would_mend_it() {
+    for (answer, cause) in [
+        ("HTTP/1.1 403 Forbidden\r\n\r\n", "HTTP 403 Forbidden; its rules forbid that host or port"),
+        ("HTTP/1.0 407 Who\r\n\r\n", "it wants a user and password"),
+        (
+            "HTTP/1.1 503 No\r\nX-Squid-Error: ERR_DNS_FAIL 0\r\n\r\n",
+            "cannot reach the receiver (ERR_DNS_FAIL 0)",
+        ),
+        ("SSH-2.0\r\n", "its answer is not HTTP"),
+        ("", "closed the connection without an answer"),
+    ] {
+        let crm = endpoint("crm", &format!("https://{}/", closed_port()), "");
+        let daemon = Daemon::start(&format!("network.proxy = 'http://{}'\n{crm}", refusing_proxy(answer)));
+        assert_has(&daemon.order("crm", "test")["error"], cause);
+    }
+}
+
+#[test]
+fn a_407_to_a_forwarded_request_is_the_proxys_and_not_the_receivers() {
+    let (proxy, crm) = (Receiver::answering(407), endpoint("crm", &format!("http://{}/", closed_port()), ""));
+    let attempt =
+        Daemon::start(&format!("network.proxy = 'http://a:b@{}'\n{crm}", proxy.address)).order("crm", "test");
+    assert_has(&attempt["error"], "it refuses the user and password in network.proxy");
+    assert_eq!(attempt["status"], Value::Null);
+}
+
+#[test]
+fn no_proxy_goes_round_the_proxy_but_not_round_the_guard() {
+    let (proxy, receiver) = (Receiver::ok(), Receiver::ok());
+    let by_name = format!("http://localhost:{}/", receiver.address.port());
+    let endpoints = endpoint("address", &receiver.url, "") + &endpoint("name", &by_name, "");
+    let config =
+        |list| format!("network = {{ proxy = 'http://{}', no_proxy = {list} }}\n{endpoints}", proxy.address);
+    let daemon = Daemon::start(&config("['127.0.0.0/8']"));
+    let test_both = || {
+        ["address", "name"].iter().for_each(|name| _ = daemon.order(name, "test"));
+        (receiver.take().len(), proxy.take().len())
+    };
+    assert_eq!(test_both(), (1, 1));
+    daemon.reload(&config("'localhost, 127.0.0.1'"));
+    assert_eq!(test_both(), (2, 0));
+    register(&daemon, "customer", &receiver.url);
+    assert_has(&daemon.order("customer", "test")["error"], "the address guard blocks");
+}

@@ -19,6 +19,38 @@ fn a_kept_connection_that_closes_under_a_request_costs_no_attempt() {
 }
 
 #[test]
+fn a_kept_connection_that_closes_after_work_on_the_request_costs_one() {
+    let ends: [fn(&mut dyn std::io::Write) -> std::io::Result<()>; 2] = [
+        |out| out.write_all(b"HTTP/1.1 500 Interr"),
+        |out| {
+            // The pause is the receiver's work.
+            std::thread::sleep(std::time::Duration::from_millis(1200));
+            out.flush()
+        },
+    ];
+    for end in ends {
+        let receiver =
+            Receiver::scripted(
+                move |request| if request.number == 1 { Answer::Raw(end) } else { Answer::Status(200) },
+            );
+        let daemon = Daemon::start(&endpoint("crm", &receiver.url, &format!("{ONE_TRY}\nconcurrency = 1")));
+        daemon.send(events(0..2, 1));
+        daemon.wait_status("crm", json!({ "delivered": 1, "retrying": 1, "failed_requests": 1 }));
+        assert_eq!(receiver.count(), 2);
+    }
+}
+
+#[test]
+fn a_2xx_counts_whatever_its_headers_look_like() {
+    let many: String = (0..900).map(|number| format!("X-{number}: a\r\n")).collect();
+    let long = format!("Set-Cookie: {}\r\n", "a".repeat(100_000));
+    for headers in [many, long, "Folded: a\r\n b\r\nSpaced : c\r\nLatin: caf\u{e9}\r\n".into()] {
+        let receiver = Receiver::scripted(move |_| Answer::Full(200, headers.clone(), "ok".into()));
+        assert_eq!(first_attempt(&receiver.url, "")["outcome"], "delivered");
+    }
+}
+
+#[test]
 fn a_receiver_that_closes_after_each_answer_gets_each_event_once() {
     let receiver = Receiver::scripted(|_| {
         Answer::Raw(|out| out.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"))

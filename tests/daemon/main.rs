@@ -7,6 +7,7 @@ mod support;
 
 mod access;
 mod commands;
+mod connections;
 mod damage;
 mod dashboard;
 mod dead_queue;
@@ -15,6 +16,7 @@ mod formats;
 mod guard;
 mod history;
 mod hostile_receivers;
+mod http2;
 mod intake;
 mod lifecycle;
 mod limits;

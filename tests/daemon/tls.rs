@@ -1,7 +1,5 @@
-use std::convert::Infallible;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
@@ -105,39 +103,45 @@ fn a_client_certificate_opens_a_receiver_that_wants_one() {
     site.start().cli("endpoint test crm").ok();
 }
 
+/// As `openssl req -x509` makes it: its own authority, with its name only as the common name.
+fn self_signed(name: &str, until: i32) -> (String, Receiver) {
+    let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(DnType::CommonName, name);
+    params.not_after = rcgen::date_time_ymd(until, 1, 1);
+    let certificate = params.self_signed(&key).unwrap();
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let tls = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth();
+    (
+        certificate.pem(),
+        Receiver::secure(tls.with_single_cert(vec![certificate.der().clone()], key.into()).unwrap()),
+    )
+}
+
 #[test]
-fn http2_is_used_where_it_is_offered_and_shares_one_connection() {
-    let authority = Authority::new("ours");
-    let mut tls = authority.server("127.0.0.1", 3000, false);
-    tls.alpn_protocols = vec![b"h2".to_vec()];
-    let (runtime, seen) = (tokio::runtime::Runtime::new().unwrap(), Arc::new(Mutex::new(Vec::new())));
-    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let (url, acceptor, record) = (
-        format!("https://{}/h", listener.local_addr().unwrap()),
-        tokio_rustls::TlsAcceptor::from(Arc::new(tls)),
-        seen.clone(),
-    );
-    runtime.spawn(async move {
-        while let Ok((stream, peer)) = listener.accept().await {
-            let record = record.clone();
-            let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {
-                record.lock().unwrap().push((
-                    peer,
-                    request.uri().to_string(),
-                    request.headers().contains_key("webhook-signature"),
-                ));
-                std::future::ready(Ok::<_, Infallible>(http::Response::new("ok".to_owned())))
-            });
-            let stream = TokioIo::new(acceptor.accept(stream).await.unwrap());
-            tokio::spawn(
-                hyper::server::conn::http2::Builder::new(TokioExecutor::new())
-                    .serve_connection(stream, service),
-            );
-        }
-    });
-    let daemon = authority.site(&endpoint("crm", &url, TRUST)).start();
-    daemon.send(events(0..200, 1));
-    daemon.wait_status("crm", json!({ "delivered": 200 }));
-    let seen = seen.lock().unwrap();
-    assert_eq!(*seen, vec![(seen[0].0, url, true); 200]);
+fn a_receivers_own_certificate_is_trusted_exactly_with_its_name_and_dates() {
+    let test = |trusted: &str, receiver: &Receiver| {
+        let site = Site::new(&endpoint("crm", &receiver.url, TRUST));
+        site.write("ca.pem", trusted);
+        site.start().cli("endpoint test crm")
+    };
+    let (trusted, receiver) = self_signed("127.0.0.1", 3000);
+    test(&trusted, &receiver).ok();
+    test(&trusted, &self_signed("127.0.0.1", 3000).1).fails(1, "put it or its issuer in tls.ca_file");
+    for (name, until, cause) in
+        [("127.0.0.1", 2001, "has expired"), ("a.example", 3000, "another name (a.example)")]
+    {
+        let (trusted, receiver) = self_signed(name, until);
+        test(&trusted, &receiver).fails(1, cause);
+    }
+}
+
+#[test]
+fn the_wrong_scheme_is_named_as_the_cause() {
+    let secure = Receiver::secure(Authority::new("ours").server("127.0.0.1", 3000, false));
+    let daemon = Daemon::start(&endpoint("crm", &secure.url.replace("https", "http"), ""));
+    daemon.cli("endpoint test crm").fails(1, "https://");
 }

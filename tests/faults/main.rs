@@ -9,3 +9,4 @@ mod support;
 mod clock;
 mod disk;
 mod names;
+mod watchdog;

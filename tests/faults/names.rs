@@ -47,6 +47,40 @@ fn the_first_attempt_succeeds_past_an_address_that_is_dead_or_silent() {
 }
 
 #[test]
+fn the_first_attempt_succeeds_past_many_silent_addresses_of_both_families() {
+    let receiver = Receiver::ok();
+    let port = receiver.address.port();
+    let silent = ["[::1]", "127.0.0.2", "127.0.0.3", "127.0.0.4", "127.0.0.5"];
+    let _holes = silent.map(|ip| black_hole(&format!("{ip}:{port}")));
+    let addresses = ["::1"; 5].iter().chain(&silent[1..]).chain(&["127.0.0.1"]);
+    let daemon = start(&addresses.map(|ip| format!("crm.test {ip}\n")).collect::<String>(), port, "");
+    daemon.send(event("a"));
+    assert_eq!(daemon.wait_attempts("", 1)[0]["outcome"], "delivered");
+}
+
+#[test]
+fn names_that_hang_keep_no_other_from_resolving_and_recover_themselves() {
+    let receiver = Receiver::ok();
+    let url = |name: &str| format!("http://{name}.test:{}/", receiver.address.port());
+    let names: Vec<_> = (0..256).map(|number| format!("hung{number}")).collect();
+    let hung = names.iter().map(|name| endpoint(name, &url(name), "timeout = '1s'\nretry.schedule = ['1h']"));
+    let site = Site::new(&(hung.collect::<String>() + &endpoint("good", &url("good"), "events = []")));
+    let hosts = |address| names.iter().map(|name| format!("{name}.test {address}\n")).collect::<String>();
+    site.write("hosts", hosts("hang") + "good.test 127.0.0.1");
+    let daemon = site.spawn_on_shim(&[]).ready();
+    daemon.send(event("a"));
+    for attempt in daemon.wait_attempts("", 256) {
+        assert_has(&attempt["error"], "its name servers do not answer");
+    }
+    assert_eq!(daemon.order("good", "test")["outcome"], "delivered");
+    daemon.write("new-hosts", hosts("127.0.0.1"));
+    std::fs::rename(daemon.path("new-hosts"), daemon.path("hosts")).unwrap();
+    for name in &names {
+        wait_until("the name to resolve", || daemon.order(name, "test")["outcome"] == "delivered");
+    }
+}
+
+#[test]
 fn busy_connections_follow_a_name_that_has_moved() {
     let old = Receiver::ok();
     let new = Receiver::at(&format!("127.0.0.2:{}", old.address.port()));

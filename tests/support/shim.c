@@ -4,9 +4,11 @@
  *   SHIM_FAIL     "FIRST LAST ERRNO": those steps fail. With ERRNO 0 the process is killed instead
  *   SHIM_TRACE    a file that gets a line for each step
  *   SHIM_STALL    a file: while it exists, syncs wait
+ *   SHIM_BROKEN   a file: while it exists, syncs fail
  *   SHIM_NO_SYNC  syncs do nothing for the files whose paths have this in them
  * SHIM_CLOCK      a file with the seconds to add to the wall clock
- * SHIM_HOSTS      a file of "NAME ADDRESS" lines, in place of every name server
+ * SHIM_HOSTS      a file of "NAME ADDRESS" lines, in place of every name server.
+ *                 A lookup waits for as long as its name has the address "hang"
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -63,6 +65,10 @@ static bool fails(const char *call, int fd) { return path_fails(call, path_of(fd
 static int sync_with(int (*real)(int), const char *call, int fd) {
     if (fails(call, fd)) return -1;
     while (getenv("SHIM_STALL") && access(getenv("SHIM_STALL"), F_OK) == 0) usleep(1000);
+    if (getenv("SHIM_BROKEN") && access(getenv("SHIM_BROKEN"), F_OK) == 0) {
+        errno = EIO;
+        return -1;
+    }
     return getenv("SHIM_NO_SYNC") && strstr(path_of(fd), getenv("SHIM_NO_SYNC")) ? 0 : real(fd);
 }
 
@@ -105,10 +111,17 @@ int getaddrinfo(const char *name, const char *service, const struct addrinfo *hi
     FILE *hosts = fopen(getenv("SHIM_HOSTS"), "r");
     struct addrinfo numeric = {.ai_flags = AI_NUMERICHOST, .ai_socktype = SOCK_STREAM}, **end = found;
     char known[256], address[64];
+    bool hangs = false;
     *found = NULL;
     while (hosts && fscanf(hosts, "%255s %63s", known, address) == 2) {
-        if (strcmp(known, name) == 0 && REAL(getaddrinfo)(address, service, &numeric, end) == 0) end = &(*end)->ai_next;
+        if (strcmp(known, name) != 0) continue;
+        hangs |= strcmp(address, "hang") == 0;
+        if (REAL(getaddrinfo)(address, service, &numeric, end) == 0) end = &(*end)->ai_next;
     }
     if (hosts) fclose(hosts);
+    if (hangs) {
+        sleep(1);
+        return getaddrinfo(name, service, hints, found);
+    }
     return *found ? 0 : EAI_NONAME;
 }

@@ -24,7 +24,7 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 
 impl Site {
-    /// The steps go to the file `trace`. The files `stall`, `clock` and `hosts` steer the rest.
+    /// The steps go to the file `trace`. The files `stall`, `broken`, `clock` and `hosts` steer the rest.
     pub fn spawn_on_shim(&self, variables: &[(&str, &str)]) -> Daemon {
         let mut command = self.command(BINARY, &["run"]);
         command.env("LD_PRELOAD", &*LIBRARY).envs(variables.iter().copied());
@@ -32,6 +32,7 @@ impl Site {
             ("DISK", "data"),
             ("TRACE", "trace"),
             ("STALL", "stall"),
+            ("BROKEN", "broken"),
             ("CLOCK", "clock"),
             ("HOSTS", "hosts"),
         ];

@@ -1,0 +1,79 @@
+//! One request on one connection: what comes of it, in either version of HTTP.
+
+use std::time::Duration;
+
+use http::{HeaderMap, StatusCode};
+use tokio::time::Instant;
+
+use super::deadline::Deadline;
+use super::{Cause, Error};
+
+/// The rest of a longer answer is not read.
+const MOST_BODY_BYTES: usize = 64 << 10;
+
+/// Bounds the head of an answer.
+pub const MOST_HEAD_BYTES: usize = 128 << 10;
+
+const BRIEF_WAIT: Duration = Duration::from_secs(1);
+
+/// No request starts on an older connection, so traffic follows a name that has moved.
+pub const CONNECTION_LIFETIME: Duration = Duration::from_secs(60);
+
+/// A receiver that closes a kept connection as a request leaves is heard of within a round trip. One
+/// that closes it later has been at work on the request.
+pub const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
+
+/// How long to wait for the body of an answer, once its status is known.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    Brief,
+    UntilTimeout,
+}
+
+impl Patience {
+    pub(super) fn ends(self, deadline: &Deadline) -> Instant {
+        match self {
+            Self::Brief => deadline.at().min(Instant::now() + BRIEF_WAIT),
+            Self::UntilTimeout => deadline.at(),
+        }
+    }
+}
+
+pub struct Response {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+    pub body_is_whole: bool,
+}
+
+impl Response {
+    pub(super) fn new(head: http::response::Parts, has_no_body: bool) -> Self {
+        Self { status: head.status, headers: head.headers, body: Vec::new(), body_is_whole: has_no_body }
+    }
+
+    /// Says whether all of it fitted.
+    pub(super) fn add_to_body(&mut self, data: &[u8]) -> bool {
+        let room = MOST_BODY_BYTES - self.body.len();
+        self.body.extend_from_slice(&data[..data.len().min(room)]);
+        data.len() <= room
+    }
+}
+
+/// Why there is no answer, as far as that decides whether the request goes again at once.
+pub enum Unanswered {
+    /// The connection was already over, and nothing was written.
+    Unsent,
+    /// A kept connection closed just as the request left.
+    Crossed(Error),
+    /// The receiver says that it did not process the request.
+    Refused(Error),
+    Http1Required,
+    Failed(Error),
+}
+
+impl Unanswered {
+    pub fn timed_out(deadline: &Deadline) -> Self {
+        let circumstances = "without an answer; the receiver must answer sooner, or `timeout` be longer";
+        Self::Failed(deadline.expired(Cause::TimedOut, circumstances))
+    }
+}

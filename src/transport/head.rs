@@ -1,0 +1,78 @@
+//! What all of an endpoint's requests have in common.
+
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
+
+use super::dial::Dialer;
+use super::failure::describe;
+use super::{Cause, Error, Target, spelling};
+
+const OWN_HEADERS: [&str; 6] =
+    ["Host", "Accept", "Content-Type", "Content-Length", "Authorization", "Proxy-Authorization"];
+
+pub struct Head {
+    absolute: Uri,
+    /// The path, or the whole URL for a proxy.
+    http1_target: Uri,
+    host: HeaderValue,
+    headers: Vec<(HeaderName, HeaderValue)>,
+    spelling: Extensions,
+}
+
+impl Head {
+    /// `varying_names` are the headers that each request adds, in their customary case.
+    pub async fn new(dialer: &Dialer, varying_names: &[String]) -> Result<Box<Self>, Error> {
+        let Target { url, headers: configured, content_type, .. } = &*dialer.target;
+        let mut headers = vec![(CONTENT_TYPE, content_type.clone())];
+        headers.extend(url.basic_credentials().map(|credentials| (AUTHORIZATION, credentials)));
+        let for_proxy = dialer.forwarding_proxy().and_then(|proxy| proxy.basic_credentials());
+        headers.extend(for_proxy.map(|credentials| (PROXY_AUTHORIZATION, credentials)));
+        for (name, value) in configured {
+            let name: HeaderName = name.parse().map_err(invalid)?;
+            headers.retain(|(other, _)| *other != name);
+            headers.push((name, value.clone()));
+        }
+        let names = configured.iter().map(|(name, _)| name).chain(varying_names).cloned();
+        let names: Vec<_> = names.chain(OWN_HEADERS.map(String::from)).collect();
+        let absolute = url.absolute().map_err(invalid)?;
+        Ok(Box::new(Self {
+            http1_target: match dialer.forwarding_proxy() {
+                Some(_) => absolute.clone(),
+                None => url.path_and_query().parse().map_err(invalid)?,
+            },
+            absolute,
+            host: url.authority().parse().map_err(invalid)?,
+            headers,
+            spelling: spelling::extensions_for(&names).await.unwrap_or_default(),
+        }))
+    }
+
+    pub fn request<'a, B>(
+        &self,
+        version: Version,
+        varying: impl Iterator<Item = &'a (HeaderName, HeaderValue)>,
+        length: usize,
+        body: B,
+    ) -> Request<B> {
+        let mut request = Request::new(body);
+        let mut headers = HeaderMap::with_capacity(self.headers.len() + varying.size_hint().0 + 2);
+        if version == Version::HTTP_2 {
+            *request.uri_mut() = self.absolute.clone();
+        } else {
+            headers.insert(HOST, self.host.clone());
+            *request.uri_mut() = self.http1_target.clone();
+            *request.extensions_mut() = self.spelling.clone();
+        }
+        headers.extend(self.headers.iter().cloned());
+        headers.insert(CONTENT_LENGTH, length.into());
+        headers.extend(varying.cloned());
+        *request.method_mut() = Method::POST;
+        *request.version_mut() = version;
+        *request.headers_mut() = headers;
+        request
+    }
+}
+
+fn invalid(error: impl std::error::Error + 'static) -> Error {
+    Cause::Unreachable.because(describe(&error))
+}
