@@ -23,19 +23,39 @@ struct Filter {
     value: Value,
 }
 
-/// Leaves any other body as it is.
-pub fn translate(mut keys: Map<String, Value>) -> Result<Map<String, Value>, Refusal> {
-    if !TELLTALES.iter().any(|key| keys.contains_key(*key)) {
+fn is_comapi(keys: &Map<String, Value>) -> bool {
+    TELLTALES.iter().any(|key| keys.contains_key(*key))
+}
+
+/// For a new endpoint, which Comapi batches only if it says `batch`. Leaves any other body as it is.
+pub fn translate_registration(mut keys: Map<String, Value>) -> Result<Map<String, Value>, Refusal> {
+    if is_comapi(&keys) {
+        keys.entry("format").or_insert("comapi".into());
+        if ["batch", "bacth"].iter().all(|key| keys.get(*key).is_none_or(Value::is_null)) {
+            keys.insert("batch".into(), false.into());
+        }
+    }
+    translate_changes(keys)
+}
+
+/// Changes only what is given. A size or a timeout alone asks for batches, as `batch.max_events` does.
+pub fn translate_changes(mut keys: Map<String, Value>) -> Result<Map<String, Value>, Refusal> {
+    if !is_comapi(&keys) {
         return Ok(keys);
     }
-    let [subscriptions, misspelt, max_events, timeout] =
-        TELLTALES.map(|key| keys.shift_remove(key).filter(|value| !value.is_null()));
-    keys.entry("format").or_insert("comapi".into());
-    let batch = match keys.shift_remove("batch").filter(|value| !value.is_null()).or(misspelt) {
-        Some(Value::Bool(true)) => json!({ "max_events": max_events, "timeout": timeout }),
-        other => other.unwrap_or(false.into()),
+    // Clients write `null` for what they have not set, and Comapi's secret is optional.
+    keys.retain(|key, value| !value.is_null() && (key != "secret" || value != ""));
+    let [subscriptions, misspelt, max_events, timeout] = TELLTALES.map(|key| keys.shift_remove(key));
+    let limits = [("max_events", max_events), ("timeout", timeout)];
+    let limits: Map<_, _> =
+        limits.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect();
+    let batch = match keys.shift_remove("batch").or(misspelt) {
+        None if limits.is_empty() => None,
+        None | Some(Value::Bool(true)) => Some(limits.into()),
+        Some(Value::Object(table)) => Some(table.into_iter().chain(limits).collect()),
+        other => other,
     };
-    keys.insert("batch".into(), batch);
+    keys.extend(batch.map(|batch| ("batch".into(), batch)));
     if let Some(subscriptions) = subscriptions {
         let subscriptions: Vec<Subscription> = serde_json::from_value(subscriptions)
             .map_err(|error| Code::InvalidField.because(format!("`subscriptions`: {error}")))?;

@@ -34,7 +34,7 @@ pub async fn create(
 ) -> Result<(StatusCode, Json<EndpointView>), Refusal> {
     let change = daemon.change().await;
     let (config, mut registration) = (daemon.config(), Registration::default());
-    registration.merge(comapi::translate(keys)?);
+    registration.merge(comapi::translate_registration(keys)?);
     // A later change of the default format must not turn the endpoint into another kind.
     let format = registration.format(&config)?;
     registration.0.insert("format".into(), format.name().into());
@@ -52,6 +52,8 @@ pub async fn create(
 }
 
 /// Changes the keys that are given. Tables merge key by key, and `null` removes a key.
+///
+/// The body may also be all or part of a Comapi registration.
 #[utoipa::path(
     patch, path = "/v1/endpoints/{name}", operation_id = "update_endpoint",
     params(("name" = String, Path)), request_body = Object,
@@ -65,7 +67,7 @@ pub async fn update(
     let change = daemon.change().await;
     let (_, mut registration) = registered(&daemon, &name).await?;
     let paused = changes.get("paused").and_then(Value::as_bool);
-    registration.merge(changes);
+    registration.merge(comapi::translate_changes(changes)?);
     let (endpoint, warnings) = registration.check(&daemon.config())?;
     if *endpoint.name != name {
         return Err(Code::InvalidField.because("an endpoint keeps its name; register a new one instead"));
