@@ -82,14 +82,12 @@ impl FromRequestParts<Shared> for Visit {
 
     async fn from_request_parts(parts: &mut Parts, dashboard: &Shared) -> Result<Self, Redirect> {
         let (config, sessions) = (dashboard.daemon.config(), dashboard.sessions.0.lock());
-        let cookies = parts
-            .headers
-            .get_all(COOKIE)
-            .iter()
-            .filter_map(|header| header.to_str().ok())
-            .flat_map(|header| header.split(';'));
-        let mut ours =
-            cookies.filter_map(|cookie| cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('='));
+        // Bytes, since other applications on the same host may set cookies that are not ASCII.
+        let headers = parts.headers.get_all(COOKIE).into_iter();
+        let cookies = headers.flat_map(|header| header.as_bytes().split(|byte| *byte == b';'));
+        let mut ours = cookies.filter_map(|cookie| {
+            cookie.trim_ascii().strip_prefix(COOKIE_NAME.as_bytes())?.strip_prefix(b"=")
+        });
         let visit = ours.find_map(|cookie| {
             let key = Sha256::digest(cookie).into();
             let session = sessions.get(&key)?;
