@@ -3,8 +3,12 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+/// Enough to guess an encoding from.
+const SAMPLE_SIZE: usize = 4 << 10;
 
 /// The encoding of text that starts with `head`, and the length of its byte-order mark.
 pub fn sniff_encoding(head: &[u8]) -> (&'static Encoding, usize) {
@@ -23,11 +27,20 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
     match encoding.decode_without_bom_handling_and_without_replacement(bytes) {
         Some(text) if encoding == UTF_8 || !text.contains('\0') => Ok(text),
         _ if encoding == UTF_8 => {
-            let line = line_at(bytes, Encoding::utf8_valid_up_to(bytes));
-            Err(format!("line {line} is not valid UTF-8; save the text as UTF-8"))
+            let valid = Encoding::utf8_valid_up_to(bytes);
+            Err(format!("line {} is {}", line_at(bytes, valid), not_utf8(bytes, valid)))
         }
         _ => Err("the text is neither UTF-8 nor UTF-16; save it as UTF-8".into()),
     }
+}
+
+/// Names the likely encoding of text that is UTF-8 only up to the offset `valid`.
+pub fn not_utf8(bytes: &[u8], valid: usize) -> String {
+    let start = bytes[..valid].iter().rposition(u8::is_ascii).unwrap_or(0);
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&bytes[start..bytes.len().min(start + SAMPLE_SIZE)], false);
+    let guess = detector.guess(None, Utf8Detection::Deny).name();
+    format!("not valid UTF-8, and may be {guess}; save the text as UTF-8")
 }
 
 /// The line, counted from 1, that holds byte `offset`.

@@ -10,7 +10,7 @@ use compact_str::CompactString;
 use jiff::tz::Offset;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::units::show_duration;
+use crate::units::{DAY, show_duration};
 
 /// A point on the daemon's [`Clock`], in microseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -189,22 +189,52 @@ impl Sub<Duration> for WallTime {
 impl FromStr for WallTime {
     type Err = &'static str;
 
-    /// Reads RFC 3339, or Unix seconds or milliseconds.
+    /// Reads RFC 3339, Unix seconds or milliseconds, or a date, which starts at midnight in UTC.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
-        let millis = match (text.parse::<f64>(), text.parse::<jiff::Timestamp>()) {
-            (Ok(number), _) if number.abs() >= Self::LEAST_MILLIS => number as i64,
-            (Ok(seconds), _) if seconds.is_finite() => (seconds * 1000.0).round() as i64,
-            (_, Ok(timestamp)) => timestamp.as_millisecond(),
-            _ if text.parse::<jiff::civil::DateTime>().is_ok() => {
-                return Err("it lacks a time zone; write it like 2026-01-31T09:30:00Z");
-            }
-            _ => return Err("write it like 2026-01-31T09:30:00Z, or as Unix seconds or milliseconds"),
+        let millis = match (calendar_millis(text), text.parse::<f64>()) {
+            (Some(millis), _) => millis,
+            (_, Ok(number)) if number.abs() >= Self::LEAST_MILLIS => number as i64,
+            (_, Ok(seconds)) if seconds.is_finite() => (seconds * 1000.0).round() as i64,
+            _ => match text.parse::<jiff::Timestamp>() {
+                Ok(timestamp) => timestamp.as_millisecond(),
+                Err(_) if text.parse::<jiff::civil::DateTime>().is_ok() => {
+                    return Err("it lacks a time zone; write it like 2026-01-31T09:30:00Z");
+                }
+                Err(_) => {
+                    return Err("write it like 2026-01-31T09:30:00Z, or as Unix seconds or milliseconds");
+                }
+            },
         };
         if !Self::YEARS_0_TO_9999.contains(&millis) {
             return Err("it is outside the years 0 to 9999; a number must be Unix seconds or milliseconds");
         }
         Ok(Self(millis))
+    }
+}
+
+/// `2026-01-31`, `20260131` or `20260131093000`. As Unix time, nobody means those: 1970, or after 2500.
+fn calendar_millis(text: &str) -> Option<i64> {
+    let layout = match text.as_bytes() {
+        [_, _, _, _, b'-', _, _, b'-', _, _] => "%Y-%m-%d",
+        [b'1', b'9', ..] | [b'2', b'0', ..] if text.len() == 8 => "%Y%m%d",
+        [b'1', b'9', ..] | [b'2', b'0', ..] if text.len() == 14 => "%Y%m%d%H%M%S",
+        _ => return None,
+    };
+    let time = jiff::civil::DateTime::strptime(layout, text).ok()?;
+    Some(Offset::UTC.to_timestamp(time).ok()?.as_millisecond())
+}
+
+/// Gives the reading of a time that has no zone, or is a number that is unlikely as Unix time.
+pub fn doubt_about_time(text: &str) -> Option<String> {
+    let (text, time) = (text.trim(), text.parse::<WallTime>().ok()?);
+    let likely = WallTime(1_000_000_000_000)..WallTime::now() + 366 * DAY;
+    if calendar_millis(text).is_some() {
+        Some(format!("it has no time zone, and is read as {time}"))
+    } else if text.parse::<f64>().is_ok_and(|number| number != 0.0) && !likely.contains(&time) {
+        Some(format!("a bare number is Unix time, so this is {time}"))
+    } else {
+        None
     }
 }
 
@@ -230,8 +260,6 @@ impl<'de> Deserialize<'de> for WallTime {
 mod tests {
     use super::*;
 
-    const DAY: Duration = Duration::from_secs(86_400);
-
     #[test]
     fn every_spelling_of_a_time_reads_the_same() {
         for text in [
@@ -242,10 +270,27 @@ mod tests {
             "1769851800",
             "1769851800.0",
             "1769851800000",
+            "20260131093000",
         ] {
             let time: WallTime = text.parse().unwrap();
             assert_eq!(time.to_string(), "2026-01-31T09:30:00.000Z", "{text}");
         }
+    }
+
+    #[test]
+    fn a_date_starts_at_midnight_in_utc() {
+        for text in ["2026-12-20", "20261220"] {
+            assert_eq!(text.parse::<WallTime>().unwrap().to_string(), "2026-12-20T00:00:00.000Z");
+        }
+        assert!("2026-02-30".parse::<WallTime>().is_err());
+    }
+
+    #[test]
+    fn a_number_that_is_unlikely_as_unix_time_is_doubted() {
+        for text in ["3600", "2026", "20261320", "202612200930"] {
+            assert!(doubt_about_time(text).unwrap().contains("Unix time, so this is 197"), "{text}");
+        }
+        assert_eq!(["0", "1769851800", "1969-07-20T20:17:00Z"].map(doubt_about_time), [None, None, None]);
     }
 
     #[test]

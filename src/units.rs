@@ -1,6 +1,9 @@
 //! Durations and sizes as people write and read them.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
+
+pub const DAY: Duration = Duration::from_secs(86_400);
 
 /// Long enough for "forever", and short enough that adding it to a time cannot overflow.
 const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
@@ -17,6 +20,22 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
         Some(duration) if duration <= LONGEST => Ok(duration),
         Some(_) => Err("the longest duration is 100 years"),
         None => Err(r#"write a duration like "250ms", "5s" or "1h 30m", or a number of seconds"#),
+    }
+}
+
+/// Gives the reading of a duration that may mean something else: `M` is months in some tools, and a
+/// bare number that is not `plausible` as seconds was probably meant in another unit.
+pub fn doubt_about_duration(text: &str, plausible: RangeInclusive<Duration>) -> Option<String> {
+    let (text, duration) = (text.trim(), parse_duration(text).ok().filter(|duration| !duration.is_zero())?);
+    let reading = show_duration(duration);
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        Some(format!(r#"`M` is minutes, so this is {reading}; write "m" for minutes, or "30d" for a month"#))
+    } else if text.parse::<f64>().is_ok() && !plausible.contains(&duration) {
+        let units = if duration < *plausible.start() { ["h", "d"] } else { ["ms", "s"] };
+        let [one, other] = units.map(|unit| format!(r#""{text}{unit}""#));
+        Some(format!("a bare number is seconds, so this is {reading}; give a unit, as in {one} or {other}"))
+    } else {
+        None
     }
 }
 

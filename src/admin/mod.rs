@@ -22,7 +22,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
 use utoipa::openapi::{Content, Ref, ResponseBuilder};
@@ -39,6 +39,9 @@ use crate::store::Store;
 
 pub const EVENTS_PATH: &str = "/v1/events";
 pub const HEALTH_PATH: &str = "/healthz";
+
+/// A producer that sends this header gets it back, as `changed` or `current`.
+pub static CONFIG_HEADER: HeaderName = HeaderName::from_static("hookspool-config");
 
 pub type Running = axum::extract::State<Arc<Daemon>>;
 pub type Answer<T> = Result<axum::Json<T>, Refusal>;

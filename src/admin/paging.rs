@@ -31,9 +31,18 @@ pub fn bad_cursor() -> Refusal {
     Code::InvalidField.because("`cursor` must be the `next` of an earlier page")
 }
 
-/// RFC 3339, Unix seconds or milliseconds, or a duration such as `2h` for that long ago.
+/// RFC 3339, a date in UTC, Unix seconds or milliseconds, or a duration such as `2h` for that long ago.
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+#[schema(value_type = TextOrNumber)]
 pub struct When(pub WallTime);
+
+/// Only describes a field in `/openapi.json`.
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum TextOrNumber {
+    Text(String),
+    Number(f64),
+}
 
 impl std::str::FromStr for When {
     type Err = String;

@@ -30,6 +30,8 @@ pub struct Status {
     pub http: Option<String>,
     /// Why the config file was not loaded, if the last reload failed.
     pub reload_error: Option<String>,
+    /// A file of the config that has changed since it was loaded.
+    pub changed_file: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -138,6 +140,7 @@ impl Status {
             started_at: daemon.started_at,
             http: daemon.http.map(|address| address.to_string()),
             reload_error: daemon.reload_error.lock().as_ref().map(ToString::to_string),
+            changed_file: daemon.config().snapshot.changed_file().map(|path| path.display().to_string()),
         })
     }
 
@@ -146,6 +149,7 @@ impl Status {
         let Storage { warning, damaged_places, .. } = &self.storage;
         let alarms = [
             self.reload_error.as_ref().map(|error| format!("the last reload failed: {error}")),
+            self.changed_file.as_deref().filter(|_| self.reload_error.is_none()).map(not_reloaded),
             warning.as_ref().map(|warning| format!("storage is running low: {warning}")),
             (*damaged_places > 0).then(|| {
                 let places = crate::text::count(*damaged_places, "place");
@@ -156,6 +160,10 @@ impl Status {
         ];
         alarms.into_iter().flatten().collect()
     }
+}
+
+pub fn not_reloaded(file: &str) -> String {
+    format!("{file} has changed, but events follow the old config until `hookspool reload`")
 }
 
 /// Every endpoint's state and counts, and the storage.

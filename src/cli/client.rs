@@ -17,7 +17,7 @@ use tokio::runtime::Runtime;
 
 use super::{Exit, Failure, Globals, Outcome, output};
 use crate::admin::paging::Page;
-use crate::admin::{EVENTS_PATH, ErrorBody};
+use crate::admin::{CONFIG_HEADER, EVENTS_PATH, ErrorBody};
 use crate::config::Sockets;
 use crate::event::Refusal;
 
@@ -30,6 +30,8 @@ pub struct Client {
 /// The body of a successful answer.
 pub struct Reply {
     pub text: String,
+    /// The daemon's config has changed on disk, and has not been reloaded.
+    pub config_is_stale: bool,
     wants_json: bool,
 }
 
@@ -136,8 +138,12 @@ impl Client {
     }
 
     fn exchange(&self, method: Method, target: &str, body: Bytes) -> Result<Result<Reply, Refusal>, Failure> {
-        let request =
-            Request::builder().method(method).uri(target).header(HOST, "localhost").body(Full::new(body));
+        let request = Request::builder()
+            .method(method)
+            .uri(target)
+            .header(HOST, "localhost")
+            .header(&CONFIG_HEADER, "?")
+            .body(Full::new(body));
         let request =
             request.map_err(|error| Exit::Usage.because(format!("the request cannot be made: {error}")))?;
         let stream = self
@@ -149,16 +155,17 @@ impl Client {
                 hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
             tokio::spawn(connection);
             let (head, body) = sender.send_request(request).await?.into_parts();
-            Ok((head.status, body.collect().await?.to_bytes()))
+            Ok((head, body.collect().await?.to_bytes()))
         });
-        let (status, body) = answered.map_err(|error: hyper::Error| {
+        let (head, body) = answered.map_err(|error: hyper::Error| {
             Exit::Unreachable.because(format!(
                 "the daemon did not answer ({error}); the request may or may not have taken effect"
             ))
         })?;
         let text = String::from_utf8_lossy(&body).into_owned();
-        Ok(if status.is_success() {
-            Ok(Reply { text, wants_json: self.wants_json })
+        Ok(if head.status.is_success() {
+            let config_is_stale = head.headers.get(&CONFIG_HEADER).is_some_and(|state| state == "changed");
+            Ok(Reply { text, config_is_stale, wants_json: self.wants_json })
         } else {
             Err(parse::<ErrorBody>(&text)?.error)
         })

@@ -3,7 +3,7 @@
 use clap::{ArgGroup, Args, Subcommand};
 
 use super::client::{Client, parse};
-use super::{Exit, Globals, Outcome, output};
+use super::{Exit, Globals, Outcome, output, typed};
 use crate::admin::dead::{DeadQuery, DeathView, Selection};
 use crate::admin::events::EventBody;
 use crate::admin::paging::{Count, Page, When};
@@ -46,7 +46,7 @@ pub struct Filter {
     #[arg(short, long, value_name = "NAME")]
     endpoint: Option<String>,
     /// Only those that died since a time, or a duration ago
-    #[arg(long, value_name = "WHEN")]
+    #[arg(long, value_name = "WHEN", value_parser = typed::when)]
     since: Option<When>,
 }
 

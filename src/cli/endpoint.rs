@@ -7,7 +7,7 @@ use http::Method;
 use serde_json::{Map, Value, json};
 
 use super::client::{Client, parse};
-use super::{Exit, Failure, Globals, Outcome, output};
+use super::{Exit, Failure, Globals, Outcome, output, typed};
 use crate::admin::attempts::{self, AttemptView};
 use crate::admin::commands::Period;
 use crate::admin::endpoints::{EndpointView, Listing};
@@ -45,6 +45,9 @@ pub enum Command {
         name: Name,
         #[command(flatten)]
         keys: Keys,
+        /// Remove a key, so that its default applies. Can be repeated
+        #[arg(long, value_name = "KEY")]
+        unset: Vec<String>,
     },
     /// Remove a registered endpoint. Its backlog stays until it is purged
     Remove(Name),
@@ -63,7 +66,7 @@ pub enum Command {
         #[command(flatten)]
         name: Name,
         /// For how long the old secret signs as well
-        #[arg(long, default_value = "24h", value_name = "DURATION")]
+        #[arg(long, default_value = "24h", value_name = "DURATION", value_parser = typed::overlap)]
         overlap: String,
     },
     /// Send delivered events again
@@ -71,10 +74,10 @@ pub enum Command {
         #[command(flatten)]
         name: Name,
         /// Those accepted since a time, or a duration ago
-        #[arg(long, value_name = "WHEN")]
+        #[arg(long, value_name = "WHEN", value_parser = typed::when)]
         since: When,
         /// And before this
-        #[arg(long, value_name = "WHEN")]
+        #[arg(long, value_name = "WHEN", value_parser = typed::when)]
         until: Option<When>,
     },
     /// Drop an endpoint's pending events for good
@@ -130,7 +133,7 @@ impl Keys {
     fn into_json(self, name: &Name) -> Result<Map<String, Value>, Failure> {
         let lines = self.set.iter().map(|line| match line.split_once('=') {
             // The shell has eaten the quotes of `timeout="5s"`.
-            Some((key, text)) if line.parse::<toml::Table>().is_err() => {
+            Some((key, text)) if line.parse::<toml::Table>().is_err() || is_label(key, text) => {
                 format!("{key} = {}", toml::Value::from(text.trim()))
             }
             _ => line.clone(),
@@ -151,10 +154,29 @@ impl Keys {
             ("tenant", json!(self.tenant)),
             ("secret", json!(self.secret.or(from_file))),
         ];
-        keys.extend(
-            flags.into_iter().filter(|(_, value)| !value.is_null()).map(|(key, value)| (key.into(), value)),
-        );
+        for (key, value) in flags.into_iter().filter(|(_, value)| !value.is_null()) {
+            if keys.insert(key.into(), value.clone()).is_some_and(|set| set != value) {
+                output::warning(&format!("`{key}` is given twice, and the one in --set is ignored"));
+            }
+        }
         Ok(keys)
+    }
+}
+
+/// Digits that must keep their spelling, as `tenant=1.10` must.
+fn is_label(key: &str, text: &str) -> bool {
+    (key.trim() == "tenant" || key.starts_with("headers."))
+        && text.trim().starts_with(|c: char| c.is_ascii_digit())
+}
+
+/// Puts `null` at a dotted path, which removes that key.
+fn unset_key(changes: &mut Map<String, Value>, dotted: &str) {
+    let Some((table, rest)) = dotted.split_once('.') else {
+        changes.insert(dotted.into(), Value::Null);
+        return;
+    };
+    if let Some(inner) = changes.entry(table).or_insert(json!({})).as_object_mut() {
+        unset_key(inner, rest);
     }
 }
 
@@ -167,11 +189,21 @@ impl Command {
             Self::List => list(&client, globals.json),
             Self::Show(name) => client.get(&name.path(""), &())?.show(settings),
             Self::Add { name, address, keys } => {
+                if address.is_some() && keys.url.is_some() && address != keys.url {
+                    output::warning("the URL is given twice, and the one after --url counts");
+                }
                 let keys = Keys { url: keys.url.clone().or(address), ..keys }.into_json(&name)?;
                 client.post("/v1/endpoints", &keys)?.show(changed("Added"))
             }
-            Self::Update { name, keys } => {
-                client.send(Method::PATCH, &name.path(""), &keys.into_json(&name)?)?.show(changed("Updated"))
+            Self::Update { name, keys, unset } => {
+                let mut changes = keys.into_json(&name)?;
+                unset.iter().for_each(|key| unset_key(&mut changes, key));
+                if changes.len() == 1 {
+                    output::warning(
+                        "no change was given; `hookspool endpoint update --help` lists the flags",
+                    );
+                }
+                client.send(Method::PATCH, &name.path(""), &changes)?.show(changed("Updated"))
             }
             Self::Remove(name) => {
                 client.send(Method::DELETE, &name.path(""), &())?;

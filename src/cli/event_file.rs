@@ -2,16 +2,24 @@
 
 use std::io::{self, Read};
 
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
 use serde::de::IgnoredAny;
 
 use super::{Exit, Failure};
-use crate::event::{NOT_AN_OBJECT, invalid_json, parse_one};
-use crate::text::{line_at, sniff_encoding};
+use crate::event::{NOT_AN_OBJECT, Refusal, invalid_json, parse_one};
+use crate::intake::GZIP_MAGIC;
+use crate::json;
+use crate::text::{line_at, not_utf8, sniff_encoding};
 use crate::units::show_size;
 
 const READ_SIZE: usize = 256 << 10;
 const LARGEST_EVENT: usize = 64 << 20;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+/// How the archives that cannot be read start.
+const ARCHIVES: [(&[u8], &str); 4] =
+    [(b"PK\x03", "zip"), (b"\x28\xb5\x2f", "zstd"), (b"\xfd7z", "xz"), (b"BZh", "bzip2")];
 
 pub enum Piece<'a> {
     /// A valid event's text, and the line that it starts on.
@@ -40,19 +48,9 @@ pub struct EventFile<'a> {
 }
 
 impl<'a> EventFile<'a> {
-    pub fn new(mut input: impl Read + 'a) -> io::Result<Self> {
-        let mut head = Vec::new();
-        input.by_ref().take(3).read_to_end(&mut head)?;
-        let (encoding, mark) = sniff_encoding(&head);
-        let text = io::Cursor::new(head.split_off(mark)).chain(input);
-        let input: Box<dyn Read> = match encoding == encoding_rs::UTF_8 {
-            true => Box::new(text),
-            false => {
-                Box::new(encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(text))
-            }
-        };
+    pub fn new(input: impl Read + 'a) -> Result<Self, Failure> {
         Ok(Self {
-            input,
+            input: decoded(input)?,
             buffer: Vec::new(),
             at: 0,
             line: 1,
@@ -103,13 +101,12 @@ impl<'a> EventFile<'a> {
             if !self.has_ended && (error.is_eof() || (error.line(), error.column()) == last_line) {
                 return Ok(self.lull());
             }
-            return Err(self.bad(1, &format!("the event that starts here is {}", invalid_json(&error))));
+            return Err(self.invalid(&error));
         }
         let bytes = &self.buffer[self.at..self.at + length];
-        let text = str::from_utf8(bytes).map_err(|error| {
-            self.bad(line_at(bytes, error.valid_up_to()), "it is not valid UTF-8; save the text as UTF-8")
-        })?;
-        parse_one(text, usize::MAX).map_err(|refusal| self.bad(1, &refusal.message))?;
+        let text = str::from_utf8(bytes).map_err(|error| self.not_utf8(error.valid_up_to()))?;
+        parse_one(text, usize::MAX)
+            .map_err(|refusal| self.bad(line_of_fault(text, &refusal), &refusal.message))?;
         let line = self.line;
         self.line += line_at(bytes, length) - 1;
         self.at += length;
@@ -117,6 +114,29 @@ impl<'a> EventFile<'a> {
             self.expecting = Expecting::Comma;
         }
         Ok(Piece::Event(text, line))
+    }
+
+    fn invalid(&self, error: &serde_json::Error) -> Failure {
+        let rest = &self.buffer[self.at..];
+        let mut lines = rest.split_inclusive(|byte| *byte == b'\n');
+        let before: usize = lines.by_ref().take(error.line().saturating_sub(1)).map(<[u8]>::len).sum();
+        // In Shift_JIS and its like, half a character may be a backslash.
+        if let Err(fault) = str::from_utf8(&rest[..rest.len().min(before + error.column())])
+            && fault.error_len().is_some()
+        {
+            return self.not_utf8(fault.valid_up_to());
+        }
+        // An event that was cut short shows only at the end, or where the next one starts.
+        if error.is_eof() || lines.next().is_some_and(|line| line.starts_with(b"{")) {
+            return self.bad(1, &format!("the event that starts here is {}", invalid_json(error)));
+        }
+        self.bad(error.line(), &invalid_json(error))
+    }
+
+    /// `valid` is counted from the current position.
+    fn not_utf8(&self, valid: usize) -> Failure {
+        let rest = &self.buffer[self.at..];
+        self.bad(line_at(rest, valid), &format!("it is {}", not_utf8(rest, valid)))
     }
 
     fn lull(&mut self) -> Piece<'static> {
@@ -132,11 +152,12 @@ impl<'a> EventFile<'a> {
         }
         // Each read parses an unfinished event again, so a huge one is read in growing steps.
         let read = if held > 4 * READ_SIZE {
-            self.input.by_ref().take(held as u64).read_to_end(&mut self.buffer)?
+            self.input.by_ref().take(held as u64).read_to_end(&mut self.buffer)
         } else {
             self.buffer.resize(held + READ_SIZE, 0);
-            self.input.read(&mut self.buffer[held..])?
+            self.input.read(&mut self.buffer[held..])
         };
+        let read = read.map_err(unreadable)?;
         self.buffer.truncate(held + read);
         self.has_ended = read == 0;
         Ok(())
@@ -145,6 +166,44 @@ impl<'a> EventFile<'a> {
     /// `line` is counted from 1 at the current position.
     fn bad(&self, line: usize, why: &str) -> Failure {
         Exit::BadEvent.because(format!("line {}: {why}", self.line + line - 1))
+    }
+}
+
+/// The line of the field at fault, or else the first.
+fn line_of_fault(event: &str, refusal: &Refusal) -> usize {
+    let is_at_fault =
+        |key: &&str| json::string(key).is_some_and(|key| Some(&*key) == refusal.field.as_deref());
+    let key = json::members(event).unwrap_or_default().into_iter().map(|(key, _)| key).rfind(is_at_fault);
+    key.map_or(1, |key| line_at(event.as_bytes(), key.as_ptr().addr() - event.as_ptr().addr()))
+}
+
+/// Gives the first bytes, and the whole stream still.
+fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
+    let mut head = Vec::new();
+    input.by_ref().take(3).read_to_end(&mut head)?;
+    Ok((head.clone(), Box::new(io::Cursor::new(head).chain(input))))
+}
+
+/// The stream as UTF-8, if it is gzip or UTF-16.
+fn decoded<'a>(input: impl Read + 'a) -> Result<Box<dyn Read + 'a>, Failure> {
+    let (mut head, mut input) = peek(input)?;
+    if head.starts_with(GZIP_MAGIC) {
+        (head, input) = peek(MultiGzDecoder::new(input)).map_err(unreadable)?;
+    }
+    if let Some((_, kind)) = ARCHIVES.iter().find(|(magic, _)| head == *magic) {
+        return Err(Exit::BadEvent.because(format!("it is a {kind} file; unpack it first, or use gzip")));
+    }
+    Ok(match sniff_encoding(&head).0 {
+        encoding if encoding == encoding_rs::UTF_8 => input,
+        encoding => Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(input)),
+    })
+}
+
+/// An error that is not the system's is the decoder's.
+fn unreadable(error: io::Error) -> Failure {
+    match error.raw_os_error() {
+        Some(_) => error.into(),
+        None => Exit::BadEvent.because(format!("the gzip data is damaged or cut short: {error}")),
     }
 }
 
@@ -162,7 +221,8 @@ mod tests {
     }
 
     fn lines_of_events(bytes: &[u8]) -> Result<Vec<usize>, String> {
-        let (mut file, mut lines) = (EventFile::new(Trickle(bytes)).unwrap(), Vec::new());
+        let (mut file, mut lines) =
+            (EventFile::new(Trickle(bytes)).map_err(|failure| failure.message)?, Vec::new());
         loop {
             match file.next().map_err(|failure| failure.message)? {
                 Piece::Event(_, line) => lines.push(line),
@@ -186,6 +246,15 @@ mod tests {
     }
 
     #[test]
+    fn a_code_page_is_named_even_where_it_breaks_the_json() {
+        for words in ["こんにちは、ありがとう", "ご注文の一覧を表示します"] {
+            let text = ["a", words].map(|text| format!(r#"{{"type":"a","payload":"{text}"}}"#)).join("\n");
+            let error = lines_of_events(&encoding_rs::SHIFT_JIS.encode(&text).0).unwrap_err();
+            assert!(error.starts_with("line 2: it is not valid UTF-8, and may be Shift_JIS"), "{error}");
+        }
+    }
+
+    #[test]
     fn a_fault_is_given_with_its_line() {
         for (text, expected) in [
             (
@@ -194,6 +263,10 @@ mod tests {
             ),
             (format!("[{EVENT},\n{{\"payload\":1}}]"), "line 2: `type` is missing"),
             (format!("[{EVENT}\n"), "line 2: the array has no closing"),
+            (format!("{EVENT}\n{{\n\"type\":\"a\",\n\"payload\":[1,]}}"), "line 4: invalid JSON"),
+            ("{\n\"type\":\"a\",\n\"paylod\":1}".into(), "line 3: unknown field"),
+            ("{\"type\":\"a\",\"payload\":{\"ttl\":0},\n\n\"ttl\":0}".into(), "line 3: `ttl` is not valid"),
+            ("PK\x03\x04".into(), "it is a zip file"),
             ("type,payload".into(), "line 1: expected a JSON object"),
         ] {
             let error = lines_of_events(text.as_bytes()).unwrap_err();

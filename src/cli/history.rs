@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::client::{Client, parse};
 use super::output::{self, bold, paint};
-use super::{Failure, Globals, Outcome};
+use super::{Failure, Globals, Outcome, typed};
 use crate::admin::Severity;
 use crate::admin::attempts::{self, AttemptQuery, AttemptView};
 use crate::admin::events::{EventBody, EventQuery, Recipient, Story};
@@ -33,7 +33,7 @@ pub struct Log {
     #[arg(long)]
     outcome: Option<attempts::Outcome>,
     /// Only those since a time, or a duration ago
-    #[arg(long, value_name = "WHEN")]
+    #[arg(long, value_name = "WHEN", value_parser = typed::when)]
     since: Option<When>,
     /// How many of the latest to list
     #[arg(short = 'n', long, default_value_t = 50, value_name = "N")]

@@ -57,6 +57,9 @@ impl Listen {
             .transpose()
             .map_err(|why| Exit::NoInput.because(why))?;
         let secret = from_file.or(self.secret);
+        if let Some(advice) = secret.as_deref().and_then(format::stray_text) {
+            output::warning(&format!("the secret {advice}"));
+        }
         let receiver = Receiver::new(secret.as_deref(), self.format)
             .map_err(|why| Exit::Usage.because(format!("the secret: {why}")))?;
         let (runtime, address) = (

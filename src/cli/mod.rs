@@ -12,8 +12,10 @@ mod listen;
 mod output;
 mod receiver;
 mod send;
+mod send_file;
 mod status;
 mod tools;
+mod typed;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -22,7 +24,7 @@ use clap::{Args, Parser, Subcommand};
 
 use failure::{Exit, Failure};
 
-use crate::config::DEFAULT_PATH;
+use crate::config::{DEFAULT_PATH, Sockets};
 
 type Outcome = Result<(), Failure>;
 
@@ -65,6 +67,32 @@ impl Globals {
     fn config_path(&self) -> &Path {
         self.config.as_deref().unwrap_or(Path::new(DEFAULT_PATH))
     }
+
+    /// A flag that is typed says more about what is meant than a variable that was set long ago.
+    fn warn_of_ignored_flags(&self, command: &Command) {
+        let is_typed = |given: &Option<PathBuf>, variable| {
+            given.as_ref().is_some_and(|path| std::env::var_os(variable).is_none_or(|set| set != *path))
+        };
+        let Some(socket) = &self.socket else { return };
+        match (command, is_typed(&self.socket, "HOOKSPOOL_SOCKET")) {
+            (Command::Run | Command::Check, true) => {
+                output::warning("--socket is for clients; the daemon takes `socket` under [listen]");
+            }
+            (Command::Run | Command::Check, false) | (_, true) => {}
+            (_, false) => {
+                let named =
+                    is_typed(&self.config, "HOOKSPOOL_CONFIG").then(|| Sockets::named_in(self.config_path()));
+                let is_same = |path: &PathBuf| path.canonicalize().ok() == socket.canonicalize().ok();
+                if let Some(Ok(Sockets { events, admin })) = named
+                    && !is_same(&events)
+                    && !is_same(&admin)
+                {
+                    let socket = socket.display();
+                    output::warning(&format!("HOOKSPOOL_SOCKET beats --config, so this goes to {socket}"));
+                }
+            }
+        }
+    }
 }
 
 #[derive(Subcommand)]
@@ -104,6 +132,7 @@ pub fn main() -> ExitCode {
             return if complaint.use_stderr() { Exit::Usage.into() } else { ExitCode::SUCCESS };
         }
     };
+    globals.warn_of_ignored_flags(&command);
     let outcome = match command {
         Command::Run => daemon::run(&globals),
         Command::Demo => demo::run(),

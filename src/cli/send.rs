@@ -1,39 +1,45 @@
 //! `send`
 
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
-use serde::Serialize;
 use serde_json::value::RawValue;
+use tokio::net::unix::pipe;
 
-use super::client::{Client, parse};
-use super::event_file::{EventFile, Piece};
-use super::{Exit, Failure, Globals, Outcome, output};
-use crate::event::{Code, parse_one};
-use crate::json::ObjectWriter;
+use super::client::Client;
+use super::send_file::send_file;
+use super::{Exit, Failure, Globals, Outcome, output, typed};
+use crate::admin::status::not_reloaded;
+use crate::event::parse_one;
+use crate::json::{self, ObjectWriter};
 use crate::store::Receipt;
-use crate::text::{self, count};
+use crate::text::{self, count, printable, quoted};
 
 const LARGEST_PAYLOAD: u64 = 64 << 20;
+
+/// A pipe that stays open and empty for this long has a slow writer.
+const PIPE_PATIENCE: Duration = Duration::from_millis(10);
 
 /// Submit an event, or a file of them
 #[derive(Args)]
 #[command(after_help = r#"Examples:
-  hookspool send order.paid '{"total": 1250}' --id order-1042
+  hookspool send order.paid '{"total": 1250}' --id order-1042-paid
   jq .order order.json | hookspool send order.paid -
   hookspool send --file events.jsonl"#)]
 pub struct Send {
-    /// The event's type
+    /// The event's type, or a whole event as JSON
     #[arg(value_name = "TYPE", required_unless_present = "file")]
     kind: Option<String>,
-    /// Any JSON value, or - to read it from standard input
-    #[arg(default_value = "{}", allow_negative_numbers = true)]
-    payload: String,
-    /// A file of events, or - for standard input: one event, an array, or JSON Lines
-    #[arg(short, long, conflicts_with_all = ["kind", "id", "tenant", "timestamp", "ttl", "context"])]
+    /// Any JSON value, or - to read it from standard input [default: {}]
+    #[arg(allow_negative_numbers = true)]
+    payload: Option<String>,
+    /// A file of events, or - for standard input: one event, an array, or JSON Lines, gzipped or not
+    #[arg(short, long, conflicts_with_all = ["kind", "id", "tenant", "timestamp", "ttl", "context", "key"])]
     file: Option<PathBuf>,
     /// Your own id, which makes it safe to send the event again
     #[arg(long)]
@@ -41,12 +47,15 @@ pub struct Send {
     /// Whose event it is
     #[arg(long)]
     tenant: Option<String>,
-    /// When it happened, as RFC 3339 or Unix time
-    #[arg(long, value_name = "TIME")]
+    /// When it happened, as RFC 3339, a date or Unix time
+    #[arg(long, value_name = "TIME", value_parser = typed::timestamp)]
     timestamp: Option<String>,
     /// Give up on it after this long
-    #[arg(long, value_name = "DURATION")]
+    #[arg(long, value_name = "DURATION", value_parser = typed::ttl)]
     ttl: Option<String>,
+    /// Events of one key go in order, to an endpoint that asks for that
+    #[arg(long)]
+    key: Option<String>,
     /// Envelope fields that some formats need, as a JSON object
     #[arg(long, value_name = "JSON")]
     context: Option<String>,
@@ -58,138 +67,125 @@ impl Send {
             return send_file(path, globals);
         }
         let event = self.event()?;
+        if self.payload.is_none() {
+            self.warn_of_unread_input();
+        }
         let reply = Client::producer(globals)?
             .submit(event.into())?
             .map_err(|refusal| Failure::refused(refusal, Exit::BadEvent))?;
-        reply.show(|receipt: Receipt| {
-            output::line(match receipt {
-                Receipt { id, duplicate: true, .. } => format!("{id}  a duplicate, so not queued again"),
-                Receipt { id, endpoints: 0, .. } => format!("{id}  accepted, but no endpoint wants it"),
-                Receipt { id, endpoints, .. } => {
-                    format!("{id}  queued for {}", count(endpoints as u64, "endpoint"))
-                }
-            })
+        if reply.config_is_stale {
+            warn_of_stale_config();
+        }
+        reply.show(|Receipt { id, duplicate, endpoints, .. }| {
+            let outcome = match endpoints {
+                _ if duplicate => "a duplicate, so not queued again".into(),
+                0 => "accepted, but no endpoint wants it".into(),
+                _ => format!("queued for {}", count(endpoints as u64, "endpoint")),
+            };
+            output::line(format!("{}  {outcome}", printable(&id)))
         })
     }
 
+    /// The JSON that was given in place of a type.
+    fn whole_event(&self) -> Option<&str> {
+        self.kind
+            .as_deref()
+            .map(str::trim)
+            .filter(|kind| kind.starts_with(['{', '[']) && self.payload.is_none())
+    }
+
     fn event(&self) -> Result<Vec<u8>, Failure> {
-        let mut payload = self.payload.clone().into_bytes();
-        if self.payload == "-" {
-            payload.clear();
-            if io::stdin().take(LARGEST_PAYLOAD).read_to_end(&mut payload)? as u64 == LARGEST_PAYLOAD {
-                return Err(Exit::BadEvent.because("the payload is larger than 64 MiB"));
+        let mut event = ObjectWriter::with_capacity(256);
+        if let Some(whole) = self.whole_event() {
+            let whole = valid_json("event", whole)?;
+            if json::member(whole, "type").is_none() {
+                let advice = "give the type first, as in `hookspool send order.paid '{…}'`, or many events with --file";
+                return Err(Exit::BadEvent.because(format!("this is no event with a `type`; {advice}")));
             }
+            event.splice(whole);
+        } else {
+            event.value("type", &self.kind).raw("payload", &self.payload()?);
         }
-        let payload = text::decode(&payload).map_err(|why| Exit::BadEvent.because(why))?;
-        let mut event = ObjectWriter::with_capacity(payload.len() + 256);
         let texts = [
-            ("type", &self.kind),
             ("id", &self.id),
             ("tenant", &self.tenant),
             ("timestamp", &self.timestamp),
             ("ttl", &self.ttl),
+            ("key", &self.key),
         ];
         for (name, text) in texts.into_iter().filter(|(_, text)| text.is_some()) {
             event.value(name, text);
         }
-        for (name, json) in
-            [("payload", &*payload)].into_iter().chain(self.context.as_deref().map(|json| ("context", json)))
-        {
-            let advice = r#"write it like '{"key": "value"}' or '"text"'"#;
-            let json = serde_json::from_str::<&RawValue>(json).map_err(|error| {
-                Exit::BadEvent.because(format!("the {name} is not JSON ({error}); {advice}"))
+        if let Some(context) = &self.context {
+            event.raw("context", valid_json("context", context)?);
+        }
+        let event = event.finish_text();
+        parse_one(&event, usize::MAX).map_err(|refusal| Failure::refused(refusal, Exit::BadEvent))?;
+        Ok(event.into_bytes())
+    }
+
+    fn payload(&self) -> Result<String, Failure> {
+        let (given, kind) =
+            (self.payload.as_deref().unwrap_or("{}"), self.kind.as_deref().unwrap_or_default());
+        let bytes = if given == "-" { read_standard_input()? } else { given.into() };
+        let text = text::decode(&bytes).map_err(|why| Exit::BadEvent.because(why))?;
+        let payload =
+            valid_json("payload", &text).map_err(|failure| match given.trim_start_matches('@') {
+                path if Path::new(path).is_file() => Exit::BadEvent
+                    .because(format!("the payload is not JSON; to read that file, write `- < {path}`")),
+                _ => failure,
             })?;
-            event.raw(name, json.get());
+        if parse_one(payload, usize::MAX).is_ok_and(|inner| inner.kind == kind) {
+            output::warning(
+                "the payload is a whole event, and is sent inside another; --file sends it as it is",
+            );
         }
-        let event = event.finish();
-        parse_one(&String::from_utf8_lossy(&event), usize::MAX)
-            .map_err(|refusal| Failure::refused(refusal, Exit::BadEvent))?;
-        Ok(event)
+        Ok(payload.into())
     }
-}
 
-#[derive(Default, Serialize)]
-struct Tally {
-    accepted: u64,
-    duplicates: u64,
-    /// Accepted, but wanted by no endpoint.
-    unrouted: u64,
-}
-
-fn send_file(path: &Path, globals: &Globals) -> Outcome {
-    let mut tally = Tally::default();
-    upload(path, &Client::producer(globals)?, &mut tally).map_err(|Failure { exit, message }| {
-        let progress = match tally.accepted + tally.duplicates {
-            0 if exit == Exit::Unreachable => String::new(),
-            0 => "; nothing was sent".into(),
-            sent => format!("; {} went through before that", count(sent, "event")),
-        };
-        exit.because(format!(
-            "{}: {message}{progress}",
-            if path == "-" { "standard input".as_ref() } else { path }.display()
-        ))
-    })?;
-    if globals.json {
-        return output::json(&serde_json::json!(tally).to_string());
-    }
-    if tally.unrouted > 0 {
-        output::warning(&format!("no endpoint wants {} of them", tally.unrouted));
-    }
-    let duplicates = if tally.duplicates > 0 {
-        format!(", and skipped {}", count(tally.duplicates, "duplicate"))
-    } else {
-        String::new()
-    };
-    output::line(format!("Accepted {}{duplicates}", count(tally.accepted, "event")))
-}
-
-fn upload(path: &Path, client: &Client, tally: &mut Tally) -> Outcome {
-    let opened = if path == "-" {
-        std::os::fd::AsFd::as_fd(&io::stdin()).try_clone_to_owned().map(File::from)
-    } else {
-        File::open(path)
-    };
-    let mut file = opened.map_err(|error| Exit::NoInput.because(error.to_string()))?;
-    let (metadata, mut progress) = (file.metadata()?, ProgressBar::new_spinner());
-    let mut template = "{spinner} {bytes}";
-    if metadata.is_file() {
-        // A mistake in a file is found before anything is sent, so that it can be mended and sent whole.
-        let start = file.stream_position()?;
-        let mut events = EventFile::new(&file)?;
-        while !matches!(events.next()?, Piece::End) {}
-        (&file).seek(io::SeekFrom::Start(start))?;
-        (progress, template) =
-            (ProgressBar::new(metadata.len()), "{wide_bar} {bytes} of {total_bytes}, {eta} left");
-    }
-    progress.set_style(ProgressStyle::with_template(template).map_err(io::Error::other)?);
-    let (mut events, mut chunk) = (EventFile::new(progress.wrap_read(&file))?, Vec::new());
-    loop {
-        match events.next() {
-            Ok(Piece::Event(text, line)) => chunk.push((text.to_owned(), line)),
-            Ok(Piece::Lull) => submit(client, &std::mem::take(&mut chunk), tally)?,
-            last => return submit(client, &chunk, tally).and(last.map(drop)),
+    /// Input is not read unasked: it may be the rest of a script's loop, or never end.
+    fn warn_of_unread_input(&self) {
+        let Some(kind) = self.kind.as_deref().filter(|_| self.whole_event().is_none()) else { return };
+        let sent = format!("this sends the type {} with the payload {{}}", quoted(kind));
+        if kind == "-" || (kind.contains(".json") && Path::new(kind).is_file()) {
+            output::warning(&format!(
+                "{sent}; to send the events in it, write `hookspool send --file {kind}`"
+            ));
+        } else if has_standard_input().unwrap_or(false) {
+            output::warning(&format!("{sent}; to send standard input, write `hookspool send {kind} -`"));
         }
     }
 }
 
-/// Halves what the daemon finds too large, since a producer cannot read its limits.
-fn submit(client: &Client, events: &[(String, usize)], tally: &mut Tally) -> Outcome {
-    let Some((_, first_line)) = events.first() else { return Ok(()) };
-    let texts: Vec<_> = events.iter().map(|(text, _)| &**text).collect();
-    match client.submit(format!("[{}]", texts.join(",")).into())? {
-        Ok(reply) => {
-            for Receipt { duplicate, endpoints, .. } in parse::<Vec<Receipt>>(&reply.text)? {
-                *if duplicate { &mut tally.duplicates } else { &mut tally.accepted } += 1;
-                tally.unrouted += u64::from(!duplicate && endpoints == 0);
-            }
-            Ok(())
-        }
-        Err(refusal) if refusal.code == Code::TooLarge && events.len() > 1 => {
-            events.chunks(events.len().div_ceil(2)).try_for_each(|half| submit(client, half, tally))
-        }
-        Err(refusal) => {
-            let Failure { exit, message } = Failure::refused(refusal, Exit::BadEvent);
-            Err(exit.because(format!("line {first_line}: {message}")))
+pub fn warn_of_stale_config() {
+    output::warning(&not_reloaded("the config file"));
+}
+
+fn valid_json<'a>(what: &str, text: &'a str) -> Result<&'a str, Failure> {
+    let advice = r#"write it like '{"key": "value"}' or '"text"'"#;
+    let json = serde_json::from_str::<&RawValue>(text).map(RawValue::get);
+    json.map_err(|error| Exit::BadEvent.because(format!("the {what} is not JSON ({error}); {advice}")))
+}
+
+fn read_standard_input() -> Result<Vec<u8>, Failure> {
+    let mut bytes = Vec::new();
+    if io::stdin().take(LARGEST_PAYLOAD).read_to_end(&mut bytes)? as u64 == LARGEST_PAYLOAD {
+        return Err(Exit::BadEvent.because("the payload is larger than 64 MiB"));
+    }
+    Ok(bytes)
+}
+
+/// Whether a file or a pipe has something to give, or may yet have. Reads nothing.
+fn has_standard_input() -> io::Result<bool> {
+    let input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let kind = input.metadata()?.file_type();
+    if kind.is_fifo() {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let _inside = runtime.enter();
+        let pipe = pipe::Receiver::from_file_unchecked(input.try_clone()?)?;
+        if runtime.block_on(tokio::time::timeout(PIPE_PATIENCE, pipe.readable())).is_err() {
+            return Ok(true);
         }
     }
+    Ok(!kind.is_char_device() && rustix::io::ioctl_fionread(&input)? > 0)
 }

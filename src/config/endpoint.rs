@@ -165,9 +165,15 @@ fn keys(table: &Table, rule: SecretRule, warnings: &mut Warnings) -> Checked<Key
     if let Some((key, value)) = &current {
         rule.advice(key).for_each(|advice| warnings.add(|| value.error(format!("the secret {advice}"))));
     }
+    let previous = key("previous_secret")?;
+    if let Some((key, value)) = &previous {
+        let unused = "is not used, since this format has room for one signature";
+        let advice = if rule.overlaps() { format::stray_text(key.text()) } else { Some(unused) };
+        advice.into_iter().for_each(|advice| warnings.add(|| value.error(format!("the secret {advice}"))));
+    }
     Ok(Keys {
         current: current.map(|(key, _)| key),
-        previous: key("previous_secret")?.map(|(key, _)| key),
+        previous: previous.map(|(key, _)| key),
         previous_until: table.read("previous_secret_until", Value::parsed)?,
     })
 }

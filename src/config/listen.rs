@@ -91,8 +91,10 @@ pub fn read(section: &Table, warnings: &mut Warnings) -> Checked<Listen> {
         "http",
         "token",
         "token_file",
+        "token_env",
         "producer_token",
         "producer_token_file",
+        "producer_token_env",
     ])?;
     let listen = Listen {
         sockets: Sockets::read(&keys)?,
@@ -103,7 +105,9 @@ pub fn read(section: &Table, warnings: &mut Warnings) -> Checked<Listen> {
     };
     if let (Some(address), Some(http)) = (listen.http, keys.get("http")) {
         if listen.token.is_none() {
-            return Err(http.error("it needs `token` or `token_file`; `hookspool secret` makes one"));
+            return Err(
+                http.error("it needs `token`, `token_file` or `token_env`; `hookspool secret` makes one")
+            );
         }
         if !address.ip().is_loopback() {
             warnings.add(|| {

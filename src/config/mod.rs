@@ -4,9 +4,11 @@ mod daemon;
 mod endpoint;
 mod event_types;
 mod interest;
+mod lint;
 mod listen;
 mod policy;
 mod registered;
+mod snapshot;
 mod source;
 mod table;
 mod target;
@@ -22,6 +24,7 @@ pub use endpoint::{Endpoint, Origin};
 pub use listen::{Listen, Sockets, Token};
 pub use policy::{Batch, Policy, RateLimit};
 pub use registered::Registration;
+pub use snapshot::Snapshot;
 pub use source::{ConfigError, read_secret};
 use source::{Source, Warnings};
 use table::Table;
@@ -50,6 +53,7 @@ pub struct Config {
     pub log: Log,
     pub catalogue: Catalogue,
     pub endpoints: BTreeMap<EndpointName, Arc<Endpoint>>,
+    pub snapshot: Arc<Snapshot>,
     /// Kept for the endpoints that are registered later.
     defaults: Arc<Source>,
 }
@@ -58,16 +62,22 @@ impl Config {
     /// Reads the file, what it includes, and the endpoints registered in the data folder, which is
     /// `data_dir` if that is given. Also gives warnings.
     pub fn load(path: &Path, data_dir: Option<&Path>) -> Checked<(Self, Vec<String>)> {
+        let mut snapshot = Snapshot::default();
+        snapshot.add_file(path);
         let main = Source::read(path)?;
         let document = main.parse()?;
         let top = Table::top(&main, &document).only(&SECTIONS)?;
         let mut warnings = Warnings::default();
 
-        let included = included_sources(&top, &mut warnings)?;
+        let included = included_sources(&top, &mut snapshot, &mut warnings)?;
         let documents = included.iter().map(Source::parse).collect::<Checked<Vec<_>>>()?;
         let mut files = vec![top.clone()];
         for (source, document) in included.iter().zip(&documents) {
             files.push(Table::top(source, document).only(&["endpoint", "event_type"])?);
+        }
+        for file in &files {
+            snapshot.add_files_named_in(file);
+            lint::check(file, &mut warnings);
         }
 
         let (configured_dir, storage) = daemon::storage(&top.section("storage")?)?;
@@ -80,6 +90,7 @@ impl Config {
             log: daemon::log(&top.section("log")?)?,
             catalogue: event_types::read(&all_of("event_type", &files)?)?,
             endpoints: BTreeMap::new(),
+            snapshot: Arc::new(snapshot),
             defaults: Arc::new(main.section("defaults")),
         };
         let surroundings =
@@ -120,7 +131,7 @@ fn all_of<'a>(key: &str, files: &[Table<'a>]) -> Checked<Vec<Value<'a>>> {
     Ok(lists.collect::<Checked<Vec<_>>>()?.concat())
 }
 
-fn included_sources(top: &Table, warnings: &mut Warnings) -> Checked<Vec<Source>> {
+fn included_sources(top: &Table, snapshot: &mut Snapshot, warnings: &mut Warnings) -> Checked<Vec<Source>> {
     let mut paths = indexmap::IndexSet::new();
     for entry in top.get("include").map(|include| include.one_or_list()).unwrap_or_default() {
         let (pattern, dir) = (entry.string()?, entry.source.dir());
@@ -129,17 +140,18 @@ fn included_sources(top: &Table, warnings: &mut Warnings) -> Checked<Vec<Source>
             continue;
         }
         let full = Path::new(&glob::Pattern::escape(&dir.to_string_lossy())).join(pattern);
-        // Editors keep hidden files beside the one that is open.
-        let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
-        for path in entry.check(glob::glob_with(&full.to_string_lossy(), options))? {
-            paths.insert(entry.check(path)?);
-        }
+        let full = full.to_string_lossy().into_owned();
+        let matched = entry.check(snapshot::matches(&full))?;
+        paths.extend(matched.iter().cloned());
+        snapshot.add_pattern(full, matched);
         let folder = dir.join(crate::files::parent(Path::new(pattern)));
         if !folder.to_string_lossy().contains(['*', '?', '[']) && !folder.is_dir() {
             warnings.add(|| entry.error(format!("there is no folder {}", folder.display())));
         }
     }
-    paths.iter().filter(|path| !top.source().is(path)).map(|path| Source::read(path)).collect()
+    paths.retain(|path| !top.source().is(path));
+    paths.iter().for_each(|path| snapshot.add_file(path));
+    paths.iter().map(|path| Source::read(path)).collect()
 }
 
 #[cfg(test)]

@@ -37,8 +37,10 @@ impl Registration {
     /// Also gives warnings.
     pub fn check(&self, config: &Config) -> Checked<(Endpoint, Vec<String>)> {
         let mut warnings = Warnings::default();
-        let endpoint =
-            self.within(config, |own, around| Endpoint::read(own, Origin::Api, around, &mut warnings))?;
+        let endpoint = self.within(config, |own, around| {
+            super::lint::check(own, &mut warnings);
+            Endpoint::read(own, Origin::Api, around, &mut warnings)
+        })?;
         Ok((endpoint, warnings.finish()))
     }
 

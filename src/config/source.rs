@@ -14,7 +14,7 @@ use crate::units::show_size;
 const LARGEST_FILE: u64 = 32 << 20;
 const MOST_WARNINGS: usize = 50;
 
-/// Never holds a value from the file, since any of them may be a misplaced secret.
+/// May quote a name, a type or a path from the file, but never a secret, a URL or a header's value.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(pub(super) String);
@@ -42,6 +42,10 @@ impl Source {
         let document = self.text.contains(name).then(|| self.text.parse::<toml::Table>().ok()).flatten();
         let text = document.and_then(|document| Some(document.get(name)?.as_table()?.to_string()));
         Self { path: None, dir: self.dir.clone(), text: text.unwrap_or_default() }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
     }
 
     pub fn dir(&self) -> &Path {
@@ -89,7 +93,19 @@ pub fn read_text(path: &Path) -> Result<String, String> {
         }
         Ok(_) => text::decode(&bytes).map(String::from),
     };
-    text.map_err(|why| format!("cannot read {}: {why}", path.display()))
+    text.map_err(|why| match path.to_string_lossy() {
+        path if is_marked_secret(&path) => {
+            format!("it is a secret, where the name of a file belongs ({why})")
+        }
+        path => format!("cannot read {path}: {why}"),
+    })
+}
+
+/// Whether a secret has been pasted where a name belongs, as far as its prefix shows.
+pub fn is_marked_secret(name: &str) -> bool {
+    let long_enough =
+        |prefix| name.split_once(prefix).is_some_and(|(_, key)| key.len() >= 24 && !key.contains('.'));
+    long_enough("whsec_") || long_enough("whsk_")
 }
 
 /// Without its last line end.

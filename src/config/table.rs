@@ -5,7 +5,7 @@ use std::fmt::Display;
 use secrecy::SecretString;
 use toml::de::DeTable;
 
-use super::source::{Source, read_secret};
+use super::source::{Source, is_marked_secret, read_secret};
 use super::{Checked, ConfigError, Value};
 use crate::text::{quoted, suggestion};
 
@@ -97,9 +97,7 @@ impl<'a> Table<'a> {
                 (None, Some(value), None) => (value.check(read_secret(&value.path()?))?, value),
                 (None, None, Some(value)) => {
                     let name = value.string()?;
-                    let unset =
-                        |_| value.error(format!("the environment variable {} is not set", quoted(name)));
-                    (std::env::var(name).map_err(unset)?, value)
+                    (std::env::var(name).map_err(|_| value.error(why_unset(name)))?, value)
                 }
                 (_, _, Some(value)) | (_, Some(value), _) => {
                     return Err(value.error(format!("`{key}` is given in two ways; keep one")));
@@ -117,5 +115,13 @@ impl<'a> Table<'a> {
     pub fn error(&self, message: impl Display) -> ConfigError {
         let within = if self.name.is_empty() { String::new() } else { format!("`{}`: ", self.name) };
         self.source.error_at(self.offset, format!("{within}{message}"))
+    }
+}
+
+fn why_unset(variable: &str) -> String {
+    if variable.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !is_marked_secret(variable) {
+        format!("the environment variable {} is not set", quoted(variable))
+    } else {
+        r#"no such variable is set; write its name alone, as in "CRM_SECRET", with no `$`"#.into()
     }
 }

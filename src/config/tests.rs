@@ -62,6 +62,10 @@ fn errors_give_the_line_and_the_cause_and_no_secret() {
             crm("format = 'comapi'\ncontext = { accountId = 'x' }"),
             ":6: `context`: context.accountId must be an integer",
         ),
+        (crm("").replace(SECRET, "${CRM_SECRET}"), "write `secret_env = "),
+        (crm("").replace("secret =", "secret_env ="), "write its name alone"),
+        (crm("").replace("secret =", "secret_file ="), "where the name of a file belongs"),
+        (crm("").replace("=='", "== '"), "it has white space"),
         (crm("rate_limit = 50"), "like \"50/s\""),
         (crm("tls = { ca_file = 'none.pem' }"), "none.pem: No such file"),
         (crm(&crm("")), ":6: `endpoint.name`: duplicate name `crm`"),
@@ -111,6 +115,97 @@ fn weak_secrets_and_near_misses_are_warned_about() {
     assert!(matches!(&*warnings, [only] if only.contains("did you mean `message.sent`?")), "{warnings:?}");
     let (_, warnings) = load(&crm("").replace(SECRET, "twenty-characters-xx")).unwrap();
     assert!(warnings[0].contains("36 characters") && warnings[1].contains("base64"), "{warnings:?}");
+}
+
+fn warnings_about(text: &str) -> Vec<String> {
+    load(text).unwrap_or_else(|error| panic!("{text}: {error}")).1
+}
+
+#[test]
+fn what_may_have_been_meant_otherwise_gets_a_warning_with_its_reading() {
+    let token = |secret: &str| crm("format = 'channelio'").replace(SECRET, secret);
+    for (text, expected) in [
+        ("storage.keep_dead = '1M'".into(), ":1: `storage.keep_dead`: `M` is minutes, so this is 1m;"),
+        ("storage.keep_dead = 30".into(), r#"this is 30s; give a unit, as in "30h" or "30d""#),
+        ("storage.dedupe_window = '24'".into(), "this is 24s"),
+        ("storage.max_size = 2048".into(), "this is 2.0 KiB"),
+        ("storage.dir = '$HOME/data'".into(), "write the value itself"),
+        ("limits.idle_timeout = 30000".into(), "this is 8h 20m"),
+        ("defaults.timeout = 5000".into(), r#"this is 1h 23m; give a unit, as in "5000ms""#),
+        ("listen.producer_token = 'a-token-that-guards-nothing'".into(), "no effect"),
+        (crm("retry.schedule = [1000, 5000]"), "this is 16m 40s"),
+        (crm("batch.max_size = 100"), "this is 100 B"),
+        (
+            crm("events = ['a,b']"),
+            r#":5: `endpoint.events`: `a,b` is taken as one value; for several, write ["a", "b"]"#,
+        ),
+        (crm("events = [{ type = 'order.#' }]"), "the only wildcard is `*`"),
+        (crm("events = ['order.{paid,sent}']"), "the only wildcard is `*`"),
+        (crm("events = [{ type = 'a', filters = { b.c = 'sms|email' } }]"), r#"["sms", "email"]"#),
+        (crm("keywords = 'refund, cancel'"), r#"["refund", "cancel"]"#),
+        (crm("tenant = 'acme-*'"), "the one tenant called `acme-*`"),
+        (crm("headers.X-Version = 1.10"), "put it in quotes"),
+        (crm("headers.Authorization = 'Bearer $T0KEN'"), "write the value itself"),
+        (crm("[endpoint.headers]\nevents = 'a'"), "a setting goes above [endpoint.headers]"),
+        (crm("ordered = true\nconcurrency = 8"), "no effect"),
+        (crm(&format!("format = 'comapi'\nprevious_secret = '{SECRET}'")), "room for one signature"),
+        (crm("").replace("T0KEN", "${T0KEN}"), r#"write `url_env = "NAME"`"#),
+        (token("${T0KEN}"), r#"write `secret_env = "NAME"`"#),
+        (token("CRM_SECRET"), "write `secret_env`"),
+        (token("/etc/hookspool/T0KEN"), "write `secret_file`"),
+        (token("T0KEN "), "white space"),
+        (token("\"T0KEN\""), "quotation marks"),
+        (token("SECRET=T0KEN"), "a name and `=`"),
+    ] {
+        let warnings = warnings_about(&text);
+        assert!(
+            matches!(&*warnings, [only] if only.contains(expected) && !only.contains("T0KEN")),
+            "{text}: {warnings:?}"
+        );
+    }
+}
+
+#[test]
+fn plain_values_get_no_warning() {
+    let daemon =
+        "storage = { keep_dead = 2592000, dedupe_window = '30m', min_free = 0, max_size = '2KiB' }\n";
+    let keys = "timeout = 30\nretry.schedule = [5, 3600]\nevents = ['*', 'a.*', 'b:c']\ntenant = 7\n\
+                keywords = ['thanks, but no', '$5']\nheaders = { X-Version = 2 }\ncontext = { timeout = 5000 }";
+    assert_eq!(warnings_about(&format!("{daemon}{}", crm(keys))), [""; 0]);
+}
+
+#[test]
+fn every_secret_in_the_examples_is_known_to_be_public() {
+    let examples = [include_str!("../../config.example.toml"), include_str!("../../docs/formats.md")];
+    let lines: Vec<_> =
+        examples.iter().flat_map(|text| text.lines()).filter(|line| line.starts_with("secret = ")).collect();
+    assert!(lines.len() >= 8);
+    for line in lines {
+        let warnings = warnings_about(&format!("[defaults]\n{line}"));
+        assert!(warnings.iter().any(|warning| warning.contains("anybody can read")), "{line}");
+    }
+}
+
+#[test]
+fn a_change_to_any_file_that_was_read_is_noticed() {
+    let dir = tempfile::tempdir().unwrap();
+    let write = |name: &str, text: &str| std::fs::write(dir.path().join(name), text).unwrap();
+    let main = "include = '*.more'\n[defaults]\nsecret_file = 'key'\n";
+    [("config.toml", main), ("key", SECRET), ("a.more", "")]
+        .into_iter()
+        .for_each(|(name, text)| write(name, text));
+    for (name, text, is_change) in [
+        ("config.toml", main, false),
+        ("config.toml", &format!("{main}paused = true"), true),
+        ("key", "another", true),
+        ("a.more", "# more", true),
+        ("b.more", "", true),
+        ("unrelated", "", false),
+    ] {
+        let (config, _) = Config::load(&dir.path().join("config.toml"), Some(dir.path())).unwrap();
+        write(name, text);
+        assert_eq!(config.snapshot.changed_file(), is_change.then(|| dir.path().join(name)), "{name}");
+    }
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! One TOML value read as a type, with errors that give the file, the line and the key.
 
 use std::fmt::Display;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -21,21 +21,43 @@ const SERVICE_CREDENTIALS: &str = "/run/credentials/hookspool.service";
 pub struct Value<'a> {
     pub source: &'a Source,
     raw: &'a DeValue<'a>,
-    offset: usize,
+    span: Range<usize>,
     name: String,
 }
 
 impl<'a> Value<'a> {
     pub fn new(source: &'a Source, value: &'a Spanned<DeValue<'a>>, name: String) -> Self {
-        Self { source, raw: value.get_ref(), offset: value.span().start, name }
+        Self { source, raw: value.get_ref(), span: value.span(), name }
     }
 
     pub fn error(&self, message: impl Display) -> ConfigError {
-        self.source.error_at(self.offset, format!("`{}`: {message}", self.name))
+        self.source.error_at(self.span.start, format!("`{}`: {message}", self.name))
     }
 
     pub fn check<T>(&self, result: Result<T, impl Display>) -> Checked<T> {
-        result.map_err(|why| self.error(why))
+        result.map_err(|why| match self.unexpanded() {
+            Some(advice) => self.error(format!("{why}. Note that {advice}")),
+            None => self.error(why),
+        })
+    }
+
+    /// Advice for a string with something like `${NAME}` in it.
+    pub fn unexpanded(&self) -> Option<String> {
+        let text = self.raw.as_str()?;
+        let key = self.name.rsplit('.').next().unwrap_or_default();
+        let is_path = key.ends_with("_file") || key.ends_with("socket") || key == "dir";
+        let text = text.strip_prefix("$CREDENTIALS_DIRECTORY").filter(|_| is_path).unwrap_or(text);
+        let has_env_form = key.ends_with("secret") || key.ends_with("token") || key == "url";
+        let advice = match has_env_form && !self.name.contains("headers") {
+            true => format!(r#"write `{key}_env = "NAME"` to read a variable, or `{key}_file`"#),
+            false => "write the value itself".into(),
+        };
+        super::lint::has_placeholder(text)
+            .then(|| format!("it is taken as written, with no variable expanded; {advice}"))
+    }
+
+    pub fn number_as_written(&self) -> Option<&'a str> {
+        self.source.text().get(self.span.clone()).filter(|_| self.raw.is_integer() || self.raw.is_float())
     }
 
     fn expect<T>(&self, value: Option<T>, what: impl Display) -> Checked<T> {
@@ -146,7 +168,7 @@ impl<'a> Value<'a> {
 
     pub fn table(&self) -> Checked<Table<'a>> {
         let table = self.expect(self.raw.as_table(), "a table of keys and values")?;
-        Ok(Table::nested(self.source, table, self.offset, self.name.clone()))
+        Ok(Table::nested(self.source, table, self.span.start, self.name.clone()))
     }
 
     pub fn json(&self) -> Checked<serde_json::Value> {

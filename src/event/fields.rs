@@ -41,7 +41,7 @@ impl<'a> Fields<'a> {
             Some(_) => self.first_fault = Some(given_twice(&key)),
             None => {
                 let message = format!("unknown field {}; {}", quoted(&key), suggestion(&key, &NAMES));
-                self.first_fault = Some(Code::UnknownField.because(message));
+                self.first_fault = Some(Code::UnknownField.because(message).in_field(&key));
             }
         }
     }
@@ -68,7 +68,7 @@ impl<'a> Fields<'a> {
 }
 
 pub fn given_twice(name: &str) -> Refusal {
-    Code::Malformed.because(format!("{} is given twice", quoted(name)))
+    Code::Malformed.because(format!("{} is given twice", quoted(name))).in_field(name)
 }
 
 fn missing(name: &str) -> Refusal {
@@ -94,7 +94,7 @@ pub fn optional<'a, T>(
     check: fn(&'a str) -> Checked<T>,
 ) -> Result<Option<T>, Refusal> {
     let checked = json.filter(|json| *json != "null").map(check).transpose();
-    checked.map_err(|why| Code::InvalidField.because(format!("`{name}` is not valid: {why}")))
+    checked.map_err(|why| Code::InvalidField.because(format!("`{name}` is not valid: {why}")).in_field(name))
 }
 
 #[inline(always)]

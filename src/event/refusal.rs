@@ -44,7 +44,7 @@ impl Code {
     }
 
     pub fn because(self, message: impl Into<String>) -> Refusal {
-        Refusal { code: self, message: message.into(), index: None }
+        Refusal { code: self, message: message.into(), index: None, field: None }
     }
 }
 
@@ -56,9 +56,16 @@ pub struct Refusal {
     /// Which event of a bulk request is at fault, counted from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub index: Option<usize>,
+    /// Which of the event's fields is at fault.
+    #[serde(skip)]
+    pub field: Option<Box<str>>,
 }
 
 impl Refusal {
+    pub fn in_field(self, name: &str) -> Self {
+        Self { field: Some(name.into()), ..self }
+    }
+
     pub fn shutting_down() -> Self {
         Code::ShuttingDown.because("the daemon is shutting down; try again")
     }

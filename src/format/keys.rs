@@ -52,10 +52,30 @@ impl SecretRule {
         let short = self != Self::Token && key.text().chars().count() < ADVISED_LENGTH;
         let raw = matches!((self, &key.material), (Self::Standard { .. }, Material::Text));
         let short = short.then_some("is short; use 36 characters or more, as `hookspool secret` does");
-        short.into_iter().chain(raw.then_some(
+        stray_text(key.text()).into_iter().chain(short).chain(raw.then_some(
             "does not start with whsec_, so give the receiver's Standard Webhooks library \
              `whsec_` followed by the secret in base64",
         ))
+    }
+}
+
+/// What was probably copied along with a secret, and now counts as part of it.
+pub fn stray_text(secret: &str) -> Option<&'static str> {
+    let is_blank = |c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}');
+    let is_quoted = ['"', '\''].iter().any(|quote| secret.starts_with(*quote) && secret.ends_with(*quote));
+    let is_assignment = secret.split_once('=').is_some_and(|(name, value)| {
+        name.to_lowercase().trim_end().ends_with("secret") && !value.trim_matches('=').is_empty()
+    });
+    if secret.starts_with(is_blank) || secret.ends_with(is_blank) {
+        Some("starts or ends with white space, which counts as part of it; remove that")
+    } else if secret.contains('\n') {
+        Some("has several lines, which all count as part of it; keep the secret alone")
+    } else if is_quoted {
+        Some("is in quotation marks, which count as part of it; remove them")
+    } else if is_assignment {
+        Some("starts with a name and `=`, which count as part of it; keep the secret alone")
+    } else {
+        None
     }
 }
 
@@ -88,7 +108,12 @@ enum Material {
 impl Key {
     pub fn new(text: SecretString, rule: SecretRule) -> Result<Self, &'static str> {
         let exposed = text.expose_secret();
-        let decoded = |encoded| BASE64.decode(encoded).map_err(|_| "what follows its prefix is not base64");
+        let decoded = |encoded| {
+            BASE64.decode(encoded).map_err(|_| match exposed.contains(char::is_whitespace) {
+                true => "what follows its prefix is not base64, since it has white space; remove that",
+                false => "what follows its prefix is not base64",
+            })
+        };
         let material = match (rule, exposed.split_once('_')) {
             _ if exposed.is_empty() => return Err("it is empty"),
             (SecretRule::Token, _) => Material::Text,

@@ -18,7 +18,7 @@ use http::HeaderMap;
 
 pub use catalogue::{Catalogue, EventType, Filter};
 use context::Context;
-pub use keys::{Key, Keys, SecretRule, new_signing_key, random_text};
+pub use keys::{Key, Keys, SecretRule, new_signing_key, random_text, stray_text};
 pub use wire::{Wire, answers_challenge, challenge_in};
 pub use wire_id::IdPlace;
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::{ALLOW, AUTHORIZATION};
-use http::{HeaderMap, Method, Request, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -17,9 +17,9 @@ use tower::ServiceExt;
 
 use super::Server;
 use super::stream::Stream;
-use crate::admin::{EVENTS_PATH, HEALTH_PATH, json_response};
+use crate::admin::{CONFIG_HEADER, EVENTS_PATH, HEALTH_PATH, json_response};
 use crate::dashboard;
-use crate::event::Code;
+use crate::event::{Code, Refusal};
 
 /// Bounds a request's head, and what a connection holds besides its body.
 const MOST_BUFFERED: usize = 64 << 10;
@@ -71,31 +71,53 @@ impl Server {
             (HEALTH_PATH, _) => &self.api,
             (path, _) if door == Door::Tcp && dashboard::serves(path) => &self.dashboard,
             (_, Role::Stranger) => {
-                return Code::Unauthorized
-                    .because("give a token, as `Authorization: Bearer TOKEN`")
-                    .into_response();
+                return self.refuse(
+                    &request,
+                    Code::Unauthorized.because("give a token, as `Authorization: Bearer TOKEN`"),
+                );
             }
-            (EVENTS_PATH, _) if request.method() == Method::POST => {
-                let receipts = self.daemon.intake.post(request).await;
-                return receipts
-                    .map(|receipts| json_response(StatusCode::ACCEPTED, receipts))
-                    .into_response();
-            }
+            (EVENTS_PATH, _) if request.method() == Method::POST => return self.accept_events(request).await,
             (EVENTS_PATH, _) => {
-                return ([(ALLOW, "POST")], Code::MethodNotAllowed.because("use POST")).into_response();
+                return (
+                    [(ALLOW, "POST")],
+                    self.refuse(&request, Code::MethodNotAllowed.because("use POST")),
+                )
+                    .into_response();
             }
             (_, Role::Producer) => {
                 let message =
                     "producers can only POST to /v1/events; other routes need the admin's socket or token";
-                return Code::Forbidden.because(message).into_response();
+                return self.refuse(&request, Code::Forbidden.because(message));
             }
             (_, Role::Admin) => &self.api,
         };
         // A task of its own finishes a change even if the client hangs up halfway.
         match self.tasks.spawn(router.clone().oneshot(request.map(Body::new))).await {
             Ok(Ok(response)) => response,
-            Err(_) => crate::event::Refusal::shutting_down().into_response(),
+            Err(_) => Refusal::shutting_down().into_response(),
         }
+    }
+
+    async fn accept_events(&self, request: Request<Incoming>) -> Response {
+        let asks_about_config = request.headers().contains_key(&CONFIG_HEADER);
+        let receipts = self.daemon.intake.post(request).await;
+        let mut response =
+            receipts.map(|receipts| json_response(StatusCode::ACCEPTED, receipts)).into_response();
+        if asks_about_config {
+            let snapshot = self.daemon.config().snapshot.clone();
+            let has_changed = crate::blocking(move || snapshot.changed_file().is_some()).await;
+            let state = HeaderValue::from_static(if has_changed { "changed" } else { "current" });
+            response.headers_mut().insert(&CONFIG_HEADER, state);
+        }
+        response
+    }
+
+    /// Counts a request that was meant to submit events, even if its path or method is a little off.
+    fn refuse(&self, request: &Request<Incoming>, refusal: Refusal) -> Response {
+        if !request.method().is_safe() && request.uri().path().trim_end_matches('/').ends_with("/events") {
+            self.daemon.intake.note_refusal(&refusal);
+        }
+        refusal.into_response()
     }
 
     fn role(&self, door: Door, headers: &HeaderMap) -> Role {

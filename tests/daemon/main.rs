@@ -25,4 +25,5 @@ mod producers;
 mod registration;
 mod reload;
 mod tls;
+mod typing;
 mod upgrade;

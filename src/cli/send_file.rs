@@ -1,0 +1,107 @@
+//! `send --file`
+
+use std::fs::File;
+use std::io::{self, Seek};
+use std::path::Path;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use super::client::{Client, parse};
+use super::event_file::{EventFile, Piece};
+use super::send::warn_of_stale_config;
+use super::{Exit, Failure, Globals, Outcome, output};
+use crate::event::Code;
+use crate::store::Receipt;
+use crate::text::count;
+
+#[derive(Default, Serialize)]
+struct Tally {
+    accepted: u64,
+    duplicates: u64,
+    /// Accepted, but wanted by no endpoint.
+    unrouted: u64,
+    #[serde(skip)]
+    config_is_stale: bool,
+}
+
+pub fn send_file(path: &Path, globals: &Globals) -> Outcome {
+    let mut tally = Tally::default();
+    upload(path, &Client::producer(globals)?, &mut tally).map_err(|Failure { exit, message }| {
+        let progress = match tally.accepted + tally.duplicates {
+            0 if exit == Exit::Unreachable => String::new(),
+            0 => "; nothing was sent".into(),
+            sent => format!("; {} went through before that", count(sent, "event")),
+        };
+        exit.because(format!(
+            "{}: {message}{progress}",
+            if path == "-" { "standard input".as_ref() } else { path }.display()
+        ))
+    })?;
+    if globals.json {
+        return output::json(&serde_json::json!(tally).to_string());
+    }
+    if tally.unrouted > 0 {
+        output::warning(&format!("no endpoint wants {} of them", tally.unrouted));
+    }
+    let duplicates = if tally.duplicates > 0 {
+        format!(", and skipped {}", count(tally.duplicates, "duplicate"))
+    } else {
+        String::new()
+    };
+    output::line(format!("Accepted {}{duplicates}", count(tally.accepted, "event")))
+}
+
+fn upload(path: &Path, client: &Client, tally: &mut Tally) -> Outcome {
+    let opened = if path == "-" {
+        std::os::fd::AsFd::as_fd(&io::stdin()).try_clone_to_owned().map(File::from)
+    } else {
+        File::open(path)
+    };
+    let mut file = opened.map_err(|error| Exit::NoInput.because(error.to_string()))?;
+    let (metadata, mut progress) = (file.metadata()?, ProgressBar::new_spinner());
+    let mut template = "{spinner} {bytes}";
+    if metadata.is_file() {
+        // A mistake in a file is found before anything is sent, so that it can be mended and sent whole.
+        let start = file.stream_position()?;
+        let mut events = EventFile::new(&file)?;
+        while !matches!(events.next()?, Piece::End) {}
+        (&file).seek(io::SeekFrom::Start(start))?;
+        (progress, template) =
+            (ProgressBar::new(metadata.len()), "{wide_bar} {bytes} of {total_bytes}, {eta} left");
+    }
+    progress.set_style(ProgressStyle::with_template(template).map_err(io::Error::other)?);
+    let (mut events, mut chunk) = (EventFile::new(progress.wrap_read(&file))?, Vec::new());
+    loop {
+        match events.next() {
+            Ok(Piece::Event(text, line)) => chunk.push((text.to_owned(), line)),
+            Ok(Piece::Lull) => submit(client, &std::mem::take(&mut chunk), tally)?,
+            last => return submit(client, &chunk, tally).and(last.map(drop)),
+        }
+    }
+}
+
+/// Halves what the daemon finds too large, since a producer cannot read its limits.
+fn submit(client: &Client, events: &[(String, usize)], tally: &mut Tally) -> Outcome {
+    let Some((_, first_line)) = events.first() else { return Ok(()) };
+    let texts: Vec<_> = events.iter().map(|(text, _)| &**text).collect();
+    match client.submit(format!("[{}]", texts.join(",")).into())? {
+        Ok(reply) => {
+            if reply.config_is_stale && !std::mem::replace(&mut tally.config_is_stale, true) {
+                warn_of_stale_config();
+            }
+            for Receipt { duplicate, endpoints, .. } in parse::<Vec<Receipt>>(&reply.text)? {
+                *if duplicate { &mut tally.duplicates } else { &mut tally.accepted } += 1;
+                tally.unrouted += u64::from(!duplicate && endpoints == 0);
+            }
+            Ok(())
+        }
+        Err(refusal) if refusal.code == Code::TooLarge && events.len() > 1 => {
+            events.chunks(events.len().div_ceil(2)).try_for_each(|half| submit(client, half, tally))
+        }
+        Err(refusal) => {
+            let Failure { exit, message } = Failure::refused(refusal, Exit::BadEvent);
+            Err(exit.because(format!("line {first_line}: {message}")))
+        }
+    }
+}
