@@ -3,38 +3,18 @@
 #![no_main]
 
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
 
-use hookspool::config::IntakeLimits;
+use daemon::MAX_EVENT_SIZE;
 use hookspool::event::parse_one;
 use hookspool::intake::Intake;
-use hookspool::spool::Spool;
-use hookspool::store::{Limits, Store};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
-const MAX_EVENT_SIZE: usize = 600;
+mod daemon;
 
-static DAEMON: LazyLock<(Runtime, Intake)> = LazyLock::new(|| {
-    let dir = std::env::temp_dir().join("hookspool-fuzz-lines");
-    let _ = std::fs::remove_dir_all(&dir);
-    let store = Store::open(&dir, Limits { min_free: 0, history_size: 0, ..Limits::default() }).unwrap();
-    store.start_upkeep().unwrap();
-    let patience = Duration::from_secs(60);
-    let limits = IntakeLimits {
-        max_event_size: MAX_EVENT_SIZE,
-        max_request_size: 0,
-        max_connections: 1,
-        idle_timeout: patience,
-        shutdown_timeout: patience,
-    };
-    (
-        Builder::new_current_thread().enable_all().build().unwrap(),
-        Intake::new(Arc::new(Spool::new(store)), limits),
-    )
-});
+static DAEMON: LazyLock<(Runtime, Arc<Intake>)> = LazyLock::new(|| daemon::start("lines"));
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let (first, rest) =
