@@ -130,7 +130,7 @@ pub async fn replay(
 
 /// Drops the pending events. A removed endpoint loses its dead ones too, and is then gone.
 #[utoipa::path(
-    post, path = "/v1/endpoints/{name}/purge", operation_id = "purge_pending",
+    post, path = "/v1/endpoints/{name}/purge", operation_id = "purge_pending", request_body = Option<NoKeys>,
     params(("name" = String, Path)), responses((status = OK, description = "Done", body = Count)),
 )]
 pub async fn purge(
@@ -151,6 +151,6 @@ pub async fn purge(
 }
 
 /// Someone who thinks that a purge can be narrowed must not lose everything.
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NoKeys {}

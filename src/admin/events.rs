@@ -13,20 +13,18 @@ use utoipa::{IntoParams, ToSchema};
 use super::attempts::{AttemptView, Outcome, verdicts};
 use super::{Answer, Named, Params, Running, at_store};
 use crate::event::{Code, Event, Refusal, Seq};
-use crate::store::{Place, Receipt, Runs, Search, Store};
+use crate::store::{Place, Runs, Search, Store};
 use crate::text::quoted;
 use crate::time::WallTime;
 
 const MOST_ATTEMPTS: usize = 20_000;
 
-/// An event as a producer writes it.
+/// An accepted event, in a form that can be submitted again.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct EventBody {
-    #[schema(required = false)]
     pub id: String,
     #[serde(rename = "type")]
     pub kind: String,
-    #[schema(required = false)]
     pub timestamp: WallTime,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tenant: Option<String>,
@@ -35,6 +33,12 @@ pub struct EventBody {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     pub context: Option<Box<RawValue>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
     #[schema(value_type = Value)]
     pub payload: Box<RawValue>,
 }
@@ -49,6 +53,9 @@ impl EventBody {
             tenant: event.tenant.map(Into::into),
             ttl: event.ttl.map(|ttl| humantime::format_duration(ttl).to_string()),
             context: event.context.map(raw),
+            key: event.key.map(Into::into),
+            source: event.source.map(Into::into),
+            traceparent: event.traceparent.map(|parent| parent.to_string()),
             payload: raw(event.payload),
         }
     }
@@ -98,14 +105,6 @@ impl fmt::Display for Progress {
         self.serialize(f)
     }
 }
-
-/// Submits one event, an array of them, or JSON Lines. Answers once all are on stable storage.
-#[utoipa::path(
-    post, path = "/v1/events", request_body = EventBody,
-    responses((status = ACCEPTED, description = "A receipt, or an array of them", body = Receipt)),
-)]
-#[expect(dead_code, reason = "describes the route that the server gives straight to intake")]
-pub(super) fn submit() {}
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]

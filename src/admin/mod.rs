@@ -9,6 +9,7 @@ mod event_types;
 pub mod events;
 mod extract;
 mod metrics;
+mod openapi;
 pub mod paging;
 pub mod registration;
 mod severity;
@@ -24,8 +25,6 @@ use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
-use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
-use utoipa::openapi::{Content, Ref, ResponseBuilder};
 use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -46,22 +45,13 @@ pub static CONFIG_HEADER: HeaderName = HeaderName::from_static("hookspool-config
 pub type Running = axum::extract::State<Arc<Daemon>>;
 pub type Answer<T> = Result<axum::Json<T>, Refusal>;
 
-#[derive(OpenApi)]
-#[openapi(
-    info(title = "hookspool", description = "Intake and administration. Over TCP, give a bearer token."),
-    paths(events::submit),
-    components(schemas(ErrorBody)),
-    security(("token" = []))
-)]
-struct Description;
-
 #[derive(Serialize, serde::Deserialize, ToSchema)]
 pub struct ErrorBody {
     pub error: Refusal,
 }
 
 pub fn router(daemon: Arc<Daemon>) -> Router {
-    let (router, description) = OpenApiRouter::with_openapi(Description::openapi())
+    let (router, description) = OpenApiRouter::with_openapi(openapi::Description::openapi())
         .routes(routes!(status::health))
         .routes(routes!(status::status))
         .routes(routes!(status::reload))
@@ -83,28 +73,12 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .routes(routes!(dead::replay))
         .routes(routes!(dead::purge))
         .split_for_parts();
-    let description = Bytes::from(completed(description).to_json().expect("the description is plain data"));
+    let description = Bytes::from(openapi::completed(&description).to_string());
     router
-        .route("/openapi.json", get(async move || json_response(StatusCode::OK, description)))
+        .route(openapi::PATH, get(async move || json_response(StatusCode::OK, description)))
         .fallback(async || Code::NotFound.because("there is no such route; /openapi.json lists them"))
         .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("the route takes other methods"))
         .with_state(daemon)
-}
-
-/// Adds what all routes have in common.
-fn completed(mut description: utoipa::openapi::OpenApi) -> utoipa::openapi::OpenApi {
-    let bearer = SecurityScheme::Http(HttpBuilder::new().scheme(HttpAuthScheme::Bearer).build());
-    description.components.get_or_insert_default().add_security_scheme("token", bearer);
-    let body = Content::new(Some(Ref::from_schema_name("ErrorBody")));
-    let refusal = ResponseBuilder::new().description("Refused").content("application/json", body).build();
-    for path in description.paths.paths.values_mut() {
-        for operation in
-            [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
-        {
-            operation.responses.responses.insert("default".into(), refusal.clone().into());
-        }
-    }
-    description
 }
 
 pub fn json_response(status: StatusCode, json: Bytes) -> Response {

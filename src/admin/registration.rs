@@ -11,6 +11,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::endpoints::{self, EndpointView, queue_named};
+use super::paging::TextOrNumber;
 use super::{Answer, Given, Named, Running, at_store, comapi, make_durable};
 use crate::config::{Endpoint, Origin, Registration};
 use crate::daemon::{Change, Daemon};
@@ -25,7 +26,7 @@ const USUAL_OVERLAP: Duration = Duration::from_secs(86_400);
 
 /// Registers an endpoint. The body has the keys of an `[[endpoint]]`, or is a Comapi registration.
 #[utoipa::path(
-    post, path = "/v1/endpoints", operation_id = "create_endpoint", request_body = Object,
+    post, path = "/v1/endpoints", operation_id = "create_endpoint", request_body = ref("#/components/schemas/EndpointKeys"),
     responses((status = CREATED, description = "Registered", body = EndpointView)),
 )]
 pub async fn create(
@@ -56,7 +57,7 @@ pub async fn create(
 /// The body may also be all or part of a Comapi registration.
 #[utoipa::path(
     patch, path = "/v1/endpoints/{name}", operation_id = "update_endpoint",
-    params(("name" = String, Path)), request_body = Object,
+    params(("name" = String, Path)), request_body = ref("#/components/schemas/EndpointKeys"),
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
 pub async fn update(
@@ -108,14 +109,14 @@ pub struct Rotation {
     /// Generated if it is missing.
     pub secret: Option<String>,
     /// For how long the old secret signs as well. The default is `24h`.
-    #[schema(value_type = Option<String>)]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub overlap: Option<Value>,
 }
 
 /// Replaces the secret. Formats that can carry two signatures go on signing with the old one too.
 #[utoipa::path(
     post, path = "/v1/endpoints/{name}/rotate-secret", params(("name" = String, Path)),
-    request_body = Rotation, responses((status = OK, description = "Done", body = EndpointView)),
+    request_body = Option<Rotation>, responses((status = OK, description = "Done", body = EndpointView)),
 )]
 pub async fn rotate_secret(
     State(daemon): Running,

@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub use daemon::{IntakeLimits, Log, LogFormat};
 use endpoint::Surroundings;
-pub use endpoint::{Endpoint, Origin};
+pub use endpoint::{Endpoint, KEYS as ENDPOINT_KEYS, Origin};
 pub use listen::{Listen, Sockets, Token};
 pub use policy::{Batch, Policy, RateLimit};
 pub use registered::Registration;

@@ -1,0 +1,67 @@
+//! `/openapi.json`: what the handlers' types give, and what `openapi.toml` adds to that.
+
+use serde_json::{Value, json};
+use utoipa::OpenApi;
+
+use super::{EVENTS_PATH, ErrorBody};
+use crate::config::ENDPOINT_KEYS;
+use crate::store::Receipt;
+
+pub const PATH: &str = "/openapi.json";
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "hookspool", description = "Intake and administration. Over TCP, give a bearer token."),
+    components(schemas(ErrorBody, Receipt)),
+    security(("token" = []))
+)]
+pub struct Description;
+
+pub fn completed(generated: &utoipa::openapi::OpenApi) -> Value {
+    let mut added: Value = toml::from_str(include_str!("openapi.toml")).expect("every start reads it");
+    // A key that has no schema of its own is still allowed.
+    for key in ENDPOINT_KEYS.iter().filter(|key| !key.ends_with("_file") && !key.ends_with("_env")) {
+        let schema = &mut added["schemas"]["EndpointKeys"]["properties"][key];
+        if schema.is_null() {
+            *schema = json!({});
+        }
+    }
+    expand(&mut added);
+
+    let mut description = json!(generated);
+    for (name, schema) in added["schemas"].as_object().into_iter().flatten() {
+        description["components"]["schemas"][name] = schema.clone();
+    }
+    description["components"]["securitySchemes"]["token"] = json!({ "type": "http", "scheme": "bearer" });
+    description["paths"][EVENTS_PATH]["post"] = added["submit"].take();
+    description["paths"][PATH]["get"] = added["describe"].take();
+    let body = json!({ "schema": { "$ref": "#/components/schemas/ErrorBody" } });
+    for operation in children(&mut description["paths"]).into_iter().flat_map(children) {
+        operation["responses"]["default"] =
+            json!({ "description": "Refused", "content": { "application/json": body } });
+    }
+    description
+}
+
+fn children(value: &mut Value) -> Vec<&mut Value> {
+    match value {
+        Value::Object(members) => members.values_mut().collect(),
+        Value::Array(elements) => elements.iter_mut().collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// Spells references out, and lets optional properties be `null`.
+fn expand(schema: &mut Value) {
+    children(schema).into_iter().for_each(expand);
+    if let Some(Value::String(name)) = schema.get_mut("$ref") {
+        name.insert_str(0, "#/components/schemas/");
+    }
+    let required = schema.get("required").and_then(Value::as_array).cloned().unwrap_or_default();
+    for (name, property) in schema.get_mut("properties").and_then(Value::as_object_mut).into_iter().flatten()
+    {
+        if !required.iter().any(|required| required == name) {
+            *property = json!({ "anyOf": [property, { "type": "null" }] });
+        }
+    }
+}
