@@ -1,5 +1,6 @@
 """The real binary, and receivers as processes of their own."""
 
+import http.client
 import json
 import os
 import shutil
@@ -10,6 +11,8 @@ import tempfile
 import time
 import unittest
 from pathlib import Path
+
+from tap import Description, Tap
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
@@ -39,13 +42,14 @@ def endpoint(name, url, more=""):
 
 
 class Case(unittest.TestCase):
-    """Each test has a folder, and its processes end with it."""
+    """Each test has a folder, and its processes end with it. Clients reach the daemon through taps."""
 
     def setUp(self):
         self.dir = Path(tempfile.mkdtemp())
         self.addCleanup(shutil.rmtree, self.dir)
         (self.dir / "node_modules").symlink_to(HERE.parent / "node_modules")
-        self.config = self.dir / "config.toml"
+        self.config, self.client_config = self.dir / "config.toml", self.dir / "client.toml"
+        self.client_config.write_text("listen.socket = 'events.sock'")
 
     def spawn(self, command, **environment):
         with open(self.dir / "output", "a") as output:
@@ -64,14 +68,37 @@ class Case(unittest.TestCase):
         return f"http://127.0.0.1:{port}"
 
     def start(self, config):
-        self.config.write_text(f"listen.socket = 'events.sock'\nstorage = {{ dir = 'data', min_free = 0 }}\n{config}")
+        self.config.write_text(f"listen.socket = 'real/events.sock'\nstorage = {{ dir = 'data', min_free = 0 }}\n{config}")
+        (self.dir / "real").mkdir()
         self.cli("check")
         daemon = self.spawn([BINARY, "run", "--config", self.config])
-        wait_for("the daemon", lambda: is_listening(socket.AF_UNIX, str(self.dir / "admin.sock")))
+        wait_for("the daemon", lambda: is_listening(socket.AF_UNIX, str(self.dir / "real/admin.sock")))
+        taps = [Tap(self.dir / name, self.dir / "real" / name) for name in ("events.sock", "admin.sock")]
+        self.addCleanup(self.check_traffic, taps)
+        self.description = Description(self.api("GET", "/openapi.json"))
         return daemon
 
+    def check_traffic(self, taps):
+        for tap in taps:
+            tap.close()
+            for exchange in set(tap.exchanges()):
+                self.description.check(exchange)
+
+    def api(self, method, target, body=None, headers=None, status=200):
+        """`body` is bytes, or else goes as JSON."""
+        connection = http.client.HTTPConnection("localhost")
+        connection.sock = socket.socket(socket.AF_UNIX)
+        self.addCleanup(connection.close)
+        connection.sock.connect(str(self.dir / "admin.sock"))
+        connection.request(method, target, body if body is None or isinstance(body, bytes) else json.dumps(body), headers or {})
+        answer = connection.getresponse()
+        text = answer.read()
+        self.assertEqual(answer.status, status, text)
+        return json.loads(text or "null")
+
     def cli(self, *arguments, text=""):
-        done = subprocess.run([BINARY, "--config", self.config, "--json", *arguments], input=text.encode(), capture_output=True)
+        config = self.config if arguments[0] == "check" else self.client_config
+        done = subprocess.run([BINARY, "--config", config, "--json", *arguments], input=text.encode(), capture_output=True)
         self.assertEqual(done.returncode, 0, done)
         return json.loads(done.stdout)
 

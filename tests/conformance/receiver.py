@@ -13,6 +13,10 @@ SECRET = os.environ["SECRET"]
 
 
 def rewritten(body):
+    if os.environ.get("STYLE") == "dotnet":
+        import dotnet
+
+        return dotnet.rewritten(body)
     return json.dumps(json.loads(body), separators=(",", ":"))
 
 

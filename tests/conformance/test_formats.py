@@ -11,6 +11,7 @@ FORMATS = ["standard", "comapi", "channelx", "solidscale", "papercups", "channel
 PAYLOADS = [
     '{"text":"Crème brûlée, naïve façade"}',
     '{"text":"😀 👩‍👩‍👧 \\ud83c\\udf89","quote":"\\"\\\\\\n\\u0000\\u2028"}',
+    '{"text":"What\'s + é > `x`"}',
     '{"url":"https://example.com/a/b?c=d&e=<f>"}',
     '{"floats":[1.0,1.10,-0.5,1e21,1E-7,0.1,123456789.125]}',
     '{"empty":{},"none":[],"nested":{"a":{}}}',
@@ -55,7 +56,7 @@ class Interpreter:
         super().setUp()
         self.secret, self.pair = self.cli("secret")["secret"], self.cli("secret", "--ed25519")
         self.log = self.dir / "log"
-        self.url = self.serve(HERE / self.script, SECRET=self.secret, PUBLIC_KEY=self.pair["public_key"], LOG=str(self.log))
+        self.url = self.serve(HERE / self.script, STYLE=self.style, SECRET=self.secret, PUBLIC_KEY=self.pair["public_key"], LOG=str(self.log))
 
     def taken(self, path):
         return [entry for entry in map(json.loads, self.log.read_bytes().split(b"\n")[:-1]) if entry["path"] == path]
@@ -104,6 +105,10 @@ class Interpreter:
 
 class Python(Interpreter, Case):
     script, style, extra_schemes = "receiver.py", "python", ["library"]
+
+
+class DotNet(Interpreter, Case):
+    script, style, extra_schemes = "receiver.py", "dotnet", []
 
 
 class Node(Interpreter, Case):

@@ -58,7 +58,7 @@ class Tools(Case):
         for answer, pending in [(b"\n", 1), (b"y\n", 0)]:
             ours, theirs = os.openpty()
             os.write(ours, answer)
-            command = [BINARY, "--config", self.config, "endpoint", "purge", name]
+            command = [BINARY, "--config", self.client_config, "endpoint", "purge", name]
             subprocess.run(command, stdin=theirs, stdout=theirs, stderr=theirs, env={"TERM": "xterm"}, timeout=90)
             shown = bytearray()
             wait_for("the outcome", lambda: shown.extend(os.read(ours, 4096)) or b"urged" in shown)
