@@ -7,14 +7,13 @@ use super::{Code, Draft, Refusal, check_id};
 use crate::text::{quoted, suggestion};
 use crate::{json, units};
 
-/// The commonest come first.
 const NAMES: [&str; 11] = [
     "type",
     "payload",
+    "data",
     "id",
     "timestamp",
     "tenant",
-    "data",
     "context",
     "ttl",
     "key",
@@ -22,47 +21,71 @@ const NAMES: [&str; 11] = [
     "traceparent",
 ];
 
+/// Each as JSON text.
 #[derive(Default)]
 pub struct Fields<'a> {
-    /// JSON text, in the order of `NAMES`.
-    values: [Option<&'a str>; NAMES.len()],
+    kind: Option<&'a str>,
+    payload: Option<&'a str>,
+    data: Option<&'a str>,
+    id: Option<&'a str>,
+    timestamp: Option<&'a str>,
+    tenant: Option<&'a str>,
+    context: Option<&'a str>,
+    ttl: Option<&'a str>,
+    key: Option<&'a str>,
+    source: Option<&'a str>,
+    traceparent: Option<&'a str>,
     first_fault: Option<Refusal>,
     /// Then its fields have other names, and it has to be read again.
     pub is_cloud_event: bool,
 }
 
 impl<'a> Fields<'a> {
-    pub fn add(&mut self, quoted_key: &str, value: &'a str) {
-        let key = json::string(quoted_key).unwrap_or(quoted_key.into());
-        match NAMES.iter().position(|name| *name == key) {
-            Some(at) if self.values[at].replace(value).is_none() => {}
-            None if key == "specversion" => self.is_cloud_event = true,
-            _ if self.first_fault.is_some() => {}
-            Some(_) => self.first_fault = Some(given_twice(&key)),
-            None => {
-                let message = format!("unknown field {}; {}", quoted(&key), suggestion(&key, &NAMES));
-                self.first_fault = Some(Code::UnknownField.because(message).in_field(&key));
-            }
+    pub fn add(&mut self, quoted_name: &str, value: &'a str) {
+        let name = json::string(quoted_name).unwrap_or(quoted_name.into());
+        let field = match &*name {
+            "type" => &mut self.kind,
+            "payload" => &mut self.payload,
+            "data" => &mut self.data,
+            "id" => &mut self.id,
+            "timestamp" => &mut self.timestamp,
+            "tenant" => &mut self.tenant,
+            "context" => &mut self.context,
+            "ttl" => &mut self.ttl,
+            "key" => &mut self.key,
+            "source" => &mut self.source,
+            "traceparent" => &mut self.traceparent,
+            other => return self.add_unknown(other),
+        };
+        if field.replace(value).is_some() {
+            self.first_fault.get_or_insert_with(|| given_twice(&name));
         }
     }
 
-    pub fn check(self) -> Result<Draft<'a>, Refusal> {
-        if let Some(fault) = self.first_fault {
+    #[cold]
+    fn add_unknown(&mut self, name: &str) {
+        self.is_cloud_event |= name == "specversion";
+        if !self.is_cloud_event && self.first_fault.is_none() {
+            let message = format!("unknown field {}; {}", quoted(name), suggestion(name, &NAMES));
+            self.first_fault = Some(Code::UnknownField.because(message).in_field(name));
+        }
+    }
+
+    pub fn check(&mut self) -> Result<Draft<'a>, Refusal> {
+        if let Some(fault) = self.first_fault.take() {
             return Err(fault);
         }
-        let [kind, payload, id, timestamp, tenant, data, context, ttl, key, source, traceparent] =
-            self.values;
         Ok(Draft {
-            kind: required("type", kind, kind_of)?,
-            payload: payload_of(payload, data)?,
-            id: optional("id", id, id_of)?,
-            timestamp: optional("timestamp", timestamp, parsed)?,
-            tenant: optional("tenant", tenant, label_of)?,
-            context: optional("context", context, context_of)?,
-            ttl: optional("ttl", ttl, ttl_of)?,
-            key: optional("key", key, label_of)?,
-            source: optional("source", source, source_of)?,
-            traceparent: optional("traceparent", traceparent, parsed)?,
+            kind: required("type", self.kind, kind_of)?,
+            payload: payload_of(self.payload, self.data)?,
+            id: optional("id", self.id, id_of)?,
+            timestamp: optional("timestamp", self.timestamp, parsed)?,
+            tenant: optional("tenant", self.tenant, label_of)?,
+            context: optional("context", self.context, context_of)?,
+            ttl: optional("ttl", self.ttl, ttl_of)?,
+            key: optional("key", self.key, label_of)?,
+            source: optional("source", self.source, source_of)?,
+            traceparent: optional("traceparent", self.traceparent, parsed)?,
         })
     }
 }
