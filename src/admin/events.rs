@@ -1,6 +1,6 @@
 //! One event's story.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::io;
 
@@ -8,16 +8,18 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 
 use super::attempts::{AttemptView, Outcome, verdicts};
+use super::lookup::{EventQuery, EventSummary, Lookup, look_up, not_found};
 use super::{Answer, Named, Params, Running, at_store};
-use crate::event::{Code, Event, Refusal, Seq};
+use crate::config::Config;
+use crate::event::{Event, Refusal, Seq};
 use crate::store::{Place, Runs, Search, Store};
-use crate::text::quoted;
 use crate::time::WallTime;
 
 const MOST_ATTEMPTS: usize = 20_000;
+const MOST_OTHERS: usize = 100;
 
 /// An accepted event, in a form that can be submitted again.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -73,6 +75,10 @@ pub struct EventView {
 pub struct Story {
     pub accepted_at: WallTime,
     pub recipients: Vec<Recipient>,
+    /// Among the kept events with this id, from 1 for the oldest.
+    pub position: usize,
+    /// The newest 100 other events that have this id.
+    pub others: Vec<EventSummary>,
     /// Other tenants that have an event with this id.
     pub other_tenants: Vec<String>,
 }
@@ -81,6 +87,8 @@ pub struct Story {
 pub struct Recipient {
     pub endpoint: String,
     pub state: Progress,
+    /// The id that the receiver sees, if it is not the event's own.
+    pub wire_id: Option<String>,
     /// Why it is dead, or why it waits.
     pub reason: Option<String>,
     pub next_attempt_at: Option<WallTime>,
@@ -106,14 +114,6 @@ impl fmt::Display for Progress {
     }
 }
 
-#[derive(Default, Serialize, Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct EventQuery {
-    /// Which tenant's event, if several have the id. The default is the newest.
-    pub tenant: Option<String>,
-}
-
 /// An event, with its state and attempts for each recipient.
 #[utoipa::path(
     get, path = "/v1/events/{id}", operation_id = "show_event",
@@ -125,7 +125,8 @@ pub async fn show(
     Named(id): Named,
     Params(query): Params<EventQuery>,
 ) -> Answer<EventView> {
-    let mut view = at_store(&daemon, move |store| find(store, &id, query.tenant.as_deref())).await?;
+    let config = daemon.config();
+    let mut view = at_store(&daemon, move |store| find(store, &config, &id, &query)).await?;
     let waits =
         |recipient: &&mut Recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying);
     for recipient in view.story.recipients.iter_mut().filter(waits) {
@@ -136,35 +137,31 @@ pub async fn show(
     Ok(Json(view))
 }
 
-fn find(store: &Store, id: &str, tenant: Option<&str>) -> Result<EventView, Refusal> {
-    let (known, mut chosen, mut other_tenants) = (store.events_with_id(id)?, None, Vec::new());
-    store.read_events(&known, |record| {
-        other_tenants.extend(record.event.tenant.map(String::from));
-        if tenant.is_none_or(|tenant| record.event.tenant == Some(tenant)) {
-            let names: Vec<_> = record.recipients().map(String::from).collect();
-            chosen = Some((record.event.seq, EventBody::of(&record.event), record.event.accepted_at, names));
-        }
+fn find(store: &Store, config: &Config, id: &str, query: &EventQuery) -> Result<EventView, Refusal> {
+    let (Lookup { seq, position, mut others }, mut found) = (look_up(store, id, query)?, None);
+    store.read_events(&Runs::one(seq), |record| {
+        let wire_id = |name| Some(config.endpoints.get(name)?.wire.id_of(&record.event).into_string());
+        let names: Vec<_> = record.recipients().map(|name| (name.to_owned(), wire_id(name))).collect();
+        found = Some((EventBody::of(&record.event), record.event.accepted_at, names));
     })?;
-    let (seq, event, accepted_at, names) = chosen.ok_or_else(|| {
-        let why = match known.is_empty() || !other_tenants.is_empty() {
-            true => "it was never accepted, or has left the history",
-            false => {
-                "it was accepted and settled, and has left the history; \
-                      `hookspool log --event` may still have its attempts"
-            }
-        };
-        Code::NotFound.because(format!("no event {} is kept: {why}", quoted(id)))
-    })?;
-    other_tenants.retain(|other| Some(other) != event.tenant.as_ref());
-    other_tenants.sort();
-    other_tenants.dedup();
-    let recipients = recipients(store, seq, id, names)?;
-    Ok(EventView { event, story: Story { accepted_at, recipients, other_tenants } })
+    let (event, accepted_at, names) = found.ok_or_else(|| not_found(id, true, 0))?;
+    let other_tenants: BTreeSet<_> = others.iter().filter_map(|other| other.tenant.clone()).collect();
+    let other_tenants =
+        other_tenants.into_iter().filter(|other| Some(other) != event.tenant.as_ref()).collect();
+    others.truncate(MOST_OTHERS);
+    let recipients = recipients(store, seq, &event.id, names)?;
+    Ok(EventView { event, story: Story { accepted_at, recipients, position, others, other_tenants } })
 }
 
-fn recipients(store: &Store, seq: Seq, id: &str, names: Vec<String>) -> io::Result<Vec<Recipient>> {
+/// `names` are the endpoints, each with the event's id there.
+fn recipients(
+    store: &Store,
+    seq: Seq,
+    id: &str,
+    names: Vec<(String, Option<String>)>,
+) -> io::Result<Vec<Recipient>> {
     // An attempt is recorded before its event moves, so this order never shows a move without its cause.
-    let places = names.iter().map(|name| store.place(name, seq)).collect::<io::Result<Vec<_>>>()?;
+    let places = names.iter().map(|(name, _)| store.place(name, seq)).collect::<io::Result<Vec<_>>>()?;
     let search = Search {
         events: Some(Runs::one(seq)),
         verdicts: verdicts(None),
@@ -177,7 +174,7 @@ fn recipients(store: &Store, seq: Seq, id: &str, names: Vec<String>) -> io::Resu
             AttemptView::new(Some(found.serial), found.endpoint.clone(), found.attempt, vec![id.into()]);
         attempts.entry(found.endpoint).or_default().push(view);
     }
-    let recipient = |(endpoint, place): (String, _)| {
+    let recipient = |((endpoint, wire_id), place): ((String, Option<String>), _)| {
         let attempts = attempts.remove(&endpoint).unwrap_or_default();
         let (state, reason, next_attempt_at) = match (place, attempts.last().map(|last| last.outcome)) {
             (Some(Place::Waiting), _) => (Progress::Pending, None, None),
@@ -187,7 +184,14 @@ fn recipients(store: &Store, seq: Seq, id: &str, names: Vec<String>) -> io::Resu
             (None, Some(Outcome::Purged)) => (Progress::Purged, None, None),
             (None, _) => (Progress::Settled, None, None),
         };
-        Recipient { endpoint, state, reason, next_attempt_at, attempts }
+        Recipient {
+            endpoint,
+            state,
+            wire_id: wire_id.filter(|wire_id| wire_id != id),
+            reason,
+            next_attempt_at,
+            attempts,
+        }
     };
     Ok(names.into_iter().zip(places).map(recipient).collect())
 }

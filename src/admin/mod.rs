@@ -8,6 +8,7 @@ pub mod endpoints;
 mod event_types;
 pub mod events;
 mod extract;
+pub mod lookup;
 mod metrics;
 mod openapi;
 pub mod paging;

@@ -9,7 +9,8 @@ use super::output::{self, bold, paint};
 use super::{Failure, Globals, Outcome, typed};
 use crate::admin::Severity;
 use crate::admin::attempts::{self, AttemptQuery, AttemptView};
-use crate::admin::events::{EventBody, EventQuery, Recipient, Story};
+use crate::admin::events::{EventBody, Recipient, Story};
+use crate::admin::lookup::{EventQuery, EventSummary};
 use crate::admin::paging::When;
 use crate::json;
 use crate::text::{count, excerpt, printable, url_encoded};
@@ -119,19 +120,29 @@ fn row(attempt: &AttemptView) -> [String; 8] {
 
 /// Show an event, and what became of it at each endpoint
 #[derive(Args)]
-#[command(after_help = "Example:\n  hookspool show order-1042")]
+#[command(after_help = "Example:\n  hookspool show order-1042-paid")]
 pub struct Show {
-    /// The event's id
+    /// The event's id, or the one that a receiver saw
     id: String,
     /// Whose event, if several tenants have the id
     #[arg(long)]
     tenant: Option<String>,
+    /// Of which type, if several events have the id
+    #[arg(long = "type", value_name = "TYPE")]
+    kind: Option<String>,
+    /// The one that went to this endpoint, if several events have the id
+    #[arg(short, long, value_name = "NAME")]
+    endpoint: Option<String>,
+    /// Which of several events that have the id, from 1 for the oldest [default: the newest]
+    #[arg(long, value_name = "N")]
+    position: Option<usize>,
 }
 
 impl Show {
     pub fn run(self, globals: &Globals) -> Outcome {
-        let reply = Client::admin(globals)?
-            .get(&format!("/v1/events/{}", url_encoded(&self.id)), &EventQuery { tenant: self.tenant })?;
+        let Self { id, tenant, kind, endpoint, position } = self;
+        let query = EventQuery { tenant, kind, endpoint, position };
+        let reply = Client::admin(globals)?.get(&format!("/v1/events/{}", url_encoded(&id)), &query)?;
         reply.show(|story: Story| {
             let event: EventBody = parse(&reply.text)?;
             output::line(format!("{}  {}", bold(&event.kind), printable(&event.id)))?;
@@ -147,22 +158,33 @@ impl Show {
                 output::line("\nNo endpoint wanted this event when it was accepted.")?;
             }
             story.recipients.iter().try_for_each(show_recipient)?;
-            if !story.other_tenants.is_empty() {
-                output::hint(&format!(
-                    "other tenants have this id too; choose with --tenant: {}",
-                    story.other_tenants.join(", ")
-                ));
-            }
-            Ok(())
+            show_others(&story.others)
         })
     }
 }
 
-fn show_recipient(Recipient { endpoint, state, reason, next_attempt_at, attempts }: &Recipient) -> Outcome {
+fn show_others(others: &[EventSummary]) -> Outcome {
+    if others.is_empty() {
+        return Ok(());
+    }
+    output::line("\nOther events have this id too. Choose with --tenant, --type, --endpoint or --position.")?;
+    let row = |other: &EventSummary| {
+        let [tenant, source] =
+            [&other.tenant, &other.source].map(|text| excerpt(text.as_deref().unwrap_or("-"), 40));
+        [other.position.to_string(), excerpt(&other.kind, 40), tenant, source, other.accepted_at.relative()]
+    };
+    output::table([">POSITION", "TYPE", "TENANT", "SOURCE", "ACCEPTED"], others.iter().map(row))
+}
+
+fn show_recipient(recipient: &Recipient) -> Outcome {
+    let Recipient { endpoint, state, wire_id, reason, next_attempt_at, attempts } = recipient;
     let reason = reason.as_ref().map(|reason| format!(": {}", printable(reason))).unwrap_or_default();
     let next =
         next_attempt_at.map(|due| format!("; the next try is due {}", due.awaited())).unwrap_or_default();
     output::line(format!("\n{}  {}{reason}{next}", bold(endpoint), output::state(*state)))?;
+    if let Some(wire_id) = wire_id {
+        output::line(format!("  with the id {}", printable(wire_id)))?;
+    }
     let row = |attempt: &AttemptView| {
         let [when, .., number, outcome, took, answer] = row(attempt);
         [format!("  try {number}"), when, outcome, took, answer, excerpt(attempt.response.trim(), 60)]

@@ -9,6 +9,7 @@ use super::session::Visit;
 use super::widgets::{badge, endpoint_link, event_link, link_to, time};
 use crate::admin::Params;
 use crate::admin::attempts::{self, AttemptQuery, AttemptView, Outcome};
+use crate::admin::lookup::EventQuery;
 use crate::event::Refusal;
 use crate::text::count;
 
@@ -67,12 +68,15 @@ pub fn table(attempts: &[AttemptView], with_endpoint: bool) -> Markup {
 }
 
 fn carried(attempt: &AttemptView) -> Markup {
+    // A batch of mixed types has the type `batch`.
+    let kind = Some(attempt.kind.clone()).filter(|kind| kind != "batch" && !kind.is_empty());
+    let which = EventQuery { kind, endpoint: Some(attempt.endpoint.clone()), ..EventQuery::default() };
     html! { @match &*attempt.event_ids {
         [] => span.id { (attempt.delivery_id) },
-        [only] if attempt.events == 1 => (event_link(only, None)),
+        [only] if attempt.events == 1 => (event_link(only, &which)),
         several => details {
             summary { (count(attempt.events, "event")) }
-            @for id in several { div { (event_link(id, None)) } }
+            @for id in several { div { (event_link(id, &which)) } }
         },
     } }
 }

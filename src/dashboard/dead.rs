@@ -8,6 +8,8 @@ use super::login::is_local;
 use super::session::{Posted, Visit};
 use super::widgets::{Severity, endpoint_link, event_link, link_to, note, time};
 use crate::admin::dead::{self, DeadEvent, DeadQuery, Selection};
+use crate::admin::events::EventBody;
+use crate::admin::lookup::EventQuery;
 use crate::admin::{Given, Params};
 use crate::event::Refusal;
 use crate::text::count;
@@ -40,7 +42,7 @@ async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
                     th { "Event" } th { "Endpoint" } th { "Died" } th.number { "Tries" } th { "Reason" } td {}
                 } }
                 tbody { @for DeadEvent { death, event } in &found.items { tr {
-                    td.lead { (event_link(&event.id, event.tenant.as_deref())) small { (event.kind) } }
+                    td.lead { (event_link(&event.id, &which(event, &death.endpoint))) small { (event.kind) } }
                     td { (endpoint_link(&death.endpoint)) }
                     td { (time(death.died_at)) }
                     td.number data-label="Tries" { (death.attempts) }
@@ -54,6 +56,11 @@ async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
             p.more { a.button href=(link_to("/dead", &more)) { "More" } }
         }
     })
+}
+
+fn which(event: &EventBody, endpoint: &str) -> EventQuery {
+    let (tenant, kind) = (event.tenant.clone(), Some(event.kind.clone()));
+    EventQuery { tenant, kind, endpoint: Some(endpoint.into()), position: None }
 }
 
 pub fn replay_button(visit: &Visit, endpoint: &str, id: &str, back: &str) -> Markup {
@@ -70,7 +77,7 @@ pub fn replay_button(visit: &Visit, endpoint: &str, id: &str, back: &str) -> Mar
 pub async fn replay(Posted(visit, form): Posted) -> Response {
     let selection = Selection {
         endpoint: form.get("endpoint").map(Into::into),
-        ids: form.get("id").map(|id| vec![id.into()]),
+        ids: form.untrimmed("id").map(|id| vec![id.into()]),
         since: None,
         all: form.get("all").is_some(),
     };

@@ -1,15 +1,16 @@
 //! One event: what it holds, and what became of it at each endpoint.
 
 use axum::Json;
-use axum::response::{Redirect, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::attempts::answer;
 use super::dead::replay_button;
 use super::session::Visit;
-use super::widgets::{badge, endpoint_link, event_link, time};
-use crate::admin::events::{self, EventQuery, EventView, Progress, Recipient};
+use super::widgets::{badge, endpoint_link, event_path, is_dot_segment, time};
+use crate::admin::events::{self, EventView, Progress, Recipient};
+use crate::admin::lookup::EventQuery;
 use crate::admin::{Named, Params};
 use crate::json;
 use crate::text::url_encoded;
@@ -19,14 +20,16 @@ pub struct Sought {
     id: Option<String>,
 }
 
-pub async fn find(_: Visit, Params(Sought { id }): Params<Sought>) -> Redirect {
-    match id.as_deref().unwrap_or_default().trim() {
-        "" => Redirect::to("/"),
-        id if id.starts_with("batch_") && id.len() == 38 => {
-            Redirect::to(&format!("/attempts?event={}", url_encoded(id)))
+pub async fn find(visit: Visit, Params(Sought { id }): Params<Sought>) -> Response {
+    let path = match id.as_deref().unwrap_or_default().trim() {
+        "" => "/".into(),
+        id if is_dot_segment(id) => {
+            return page(visit, Named(id.into()), Params(EventQuery::default())).await;
         }
-        id => Redirect::to(&format!("/events/{}", url_encoded(id))),
-    }
+        id if id.starts_with("batch_") && id.len() == 38 => format!("/attempts?event={}", url_encoded(id)),
+        id => event_path(id, &EventQuery::default()),
+    };
+    Redirect::to(&path).into_response()
 }
 
 pub async fn page(visit: Visit, id: Named, query: Params<EventQuery>) -> Response {
@@ -34,7 +37,12 @@ pub async fn page(visit: Visit, id: Named, query: Params<EventQuery>) -> Respons
     visit.page("Event", view.map(|Json(view)| content(&visit, &view)))
 }
 
+fn path_at(id: &str, position: usize) -> String {
+    event_path(id, &EventQuery { position: Some(position), ..EventQuery::default() })
+}
+
 fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
+    let here = if story.others.is_empty() { visit.path.clone() } else { path_at(&event.id, story.position) };
     html! {
         div.title { div { h1 { (event.kind) } p.muted.id { (event.id) } } }
         div.columns {
@@ -42,7 +50,7 @@ fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
                 @if story.recipients.is_empty() {
                     p.card.empty { "No endpoint wanted this event when it was accepted." }
                 }
-                @for recipient in &story.recipients { (timeline(visit, &event.id, recipient)) }
+                @for recipient in &story.recipients { (timeline(visit, &event.id, recipient, &here)) }
             }
             section.card {
                 dl.facts {
@@ -50,8 +58,15 @@ fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
                     dt { "Timestamp" } dd { (event.timestamp) }
                     @if let Some(tenant) = &event.tenant { dt { "Tenant" } dd { (tenant) } }
                     @if let Some(ttl) = &event.ttl { dt { "TTL" } dd { (ttl) } }
-                    @for tenant in &story.other_tenants {
-                        dt { "Also in " (tenant) } dd { (event_link(&event.id, Some(tenant))) }
+                    @if let Some(key) = &event.key { dt { "Key" } dd { (key) } }
+                    @if let Some(source) = &event.source { dt { "Source" } dd { (source) } }
+                    @for other in &story.others {
+                        dt { "Same id" }
+                        dd {
+                            a href=(path_at(&event.id, other.position)) { (other.kind) }
+                            @if let Some(tenant) = &other.tenant { " of " (tenant) }
+                            ", " (time(other.accepted_at))
+                        }
                     }
                 }
                 h2 { "Payload" }
@@ -65,15 +80,16 @@ fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
     }
 }
 
-fn timeline(visit: &Visit, id: &str, recipient: &Recipient) -> Markup {
+fn timeline(visit: &Visit, id: &str, recipient: &Recipient, here: &str) -> Markup {
     html! {
         section.card {
             div.title {
                 h2 { (endpoint_link(&recipient.endpoint)) " " (badge(recipient.state)) }
                 @if recipient.state == Progress::Dead {
-                    (replay_button(visit, &recipient.endpoint, id, &visit.path))
+                    (replay_button(visit, &recipient.endpoint, id, here))
                 }
             }
+            @if let Some(wire_id) = &recipient.wire_id { p.muted { "With the id " span.id { (wire_id) } } }
             ol.timeline {
                 @for attempt in &recipient.attempts {
                     li.(attempt.outcome) {

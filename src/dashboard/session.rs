@@ -133,6 +133,11 @@ impl Form {
     pub fn get(&self, name: &str) -> Option<&str> {
         self.all(name).next()
     }
+
+    /// For a value that nobody typed, such as an id, which may end in a space.
+    pub fn untrimmed(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| &**value)
+    }
 }
 
 fn is_from_another_site(headers: &HeaderMap) -> bool {

@@ -6,6 +6,7 @@ use maud::{Markup, html};
 
 use crate::admin::HasSeverity;
 pub use crate::admin::Severity;
+use crate::admin::lookup::EventQuery;
 use crate::text::{grouped, url_encoded};
 use crate::time::WallTime;
 
@@ -55,9 +56,20 @@ pub fn endpoint_link(name: &str) -> Markup {
     html! { a href=(endpoint_path(name)) { (name) } }
 }
 
-pub fn event_link(id: &str, tenant: Option<&str>) -> Markup {
-    let query = tenant.map(|tenant| format!("?tenant={}", url_encoded(tenant))).unwrap_or_default();
-    html! { a.id href={ "/events/" (url_encoded(id)) (query) } { (id) } }
+/// A browser would take these for steps in a path, even when they are encoded.
+pub fn is_dot_segment(id: &str) -> bool {
+    matches!(id, "." | "..")
+}
+
+pub fn event_path(id: &str, which: &EventQuery) -> String {
+    if is_dot_segment(id) {
+        return link_to("/find", &[("id", id)]);
+    }
+    link_to(&format!("/events/{}", url_encoded(id)), which).trim_end_matches('?').into()
+}
+
+pub fn event_link(id: &str, which: &EventQuery) -> Markup {
+    html! { a.id href=(event_path(id, which)) { (id) } }
 }
 
 /// A path with a query made from `params`.

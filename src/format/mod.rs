@@ -20,7 +20,7 @@ pub use catalogue::{Catalogue, EventType, Filter};
 use context::Context;
 pub use keys::{Key, Keys, SecretRule, new_signing_key, random_text, stray_text};
 pub use wire::{Wire, answers_challenge, challenge_in};
-pub use wire_id::IdPlace;
+pub use wire_id::{IdPlace, looks_derived};
 
 use crate::event::Event;
 use crate::json::{ObjectWriter, Style};

@@ -61,7 +61,7 @@ fn checksum(hash: &[u8]) -> String {
     format!("{:08x}", crc32fast::hash(hash))
 }
 
-fn looks_derived(id: &str) -> bool {
+pub fn looks_derived(id: &str) -> bool {
     match id.as_bytes().last_chunk::<{ 1 + HASH_DIGITS + CHECKSUM_DIGITS }>() {
         Some([b'_', digits @ ..]) => checksum(&digits[..HASH_DIGITS]).as_bytes() == &digits[HASH_DIGITS..],
         _ => false,

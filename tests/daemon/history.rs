@@ -38,6 +38,10 @@ fn tenants_that_share_an_id_can_be_told_apart() {
     daemon.send(r#"{"type":"a","id":"x","tenant":"one","payload":1} {"type":"a","id":"x","tenant":"two","payload":2}"#);
     assert_eq!(daemon.get("/v1/events/x")["other_tenants"], json!(["one"]));
     assert_eq!(daemon.get("/v1/events/x?tenant=one")["payload"], 1);
+    assert_eq!(daemon.get("/v1/events/x")["others"][0]["position"], 1);
+    assert_eq!(daemon.cli("show x --position 1 --json").json()["payload"], 1);
+    assert_has(daemon.cli("show x").ok(), "Other events have this id too");
+    daemon.cli("show x --type other").fails(1, "belongs to 2 events, but to none that matches");
 }
 
 #[test]
