@@ -1,5 +1,6 @@
 //! A panic anywhere ends the process, for its supervisor to restart: no half-alive daemon.
 
+use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -7,9 +8,13 @@ const EX_SOFTWARE: i32 = 70;
 
 static TOLERATING: AtomicUsize = AtomicUsize::new(0);
 
+thread_local! {
+    static CONTAINING: Cell<bool> = const { Cell::new(false) };
+}
+
 pub fn exit_on_panic() {
     panic::set_hook(Box::new(|info| {
-        if TOLERATING.load(Ordering::SeqCst) == 0 {
+        if TOLERATING.load(Ordering::SeqCst) == 0 && !CONTAINING.get() {
             tracing::error!("stopping after an internal error: {info}");
             std::process::exit(EX_SOFTWARE);
         }
@@ -21,5 +26,13 @@ pub fn tolerate<T>(work: impl FnOnce() -> T) -> Option<T> {
     TOLERATING.fetch_add(1, Ordering::SeqCst);
     let result = panic::catch_unwind(AssertUnwindSafe(work));
     TOLERATING.fetch_sub(1, Ordering::SeqCst);
+    result.ok()
+}
+
+/// As [`tolerate`], for work that stays on this thread. A panic on any other still ends the process.
+pub fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let outer = CONTAINING.replace(true);
+    let result = panic::catch_unwind(AssertUnwindSafe(work));
+    CONTAINING.set(outer);
     result.ok()
 }

@@ -4,10 +4,8 @@ use std::sync::Arc;
 
 use secrecy::ExposeSecret;
 
-use super::{Checked, Policy, Table, Value, Warnings, interest, target};
-use crate::event::Event;
-use crate::format::{self, Catalogue, FORMATS, Format, Key, Keys, SecretRule, Wire};
-use crate::json::Style;
+use super::{Checked, Policy, Table, Value, Warnings, interest, target, wire};
+use crate::format::{Catalogue, Format, Keys, SecretRule, Wire};
 use crate::name::{EndpointName, QueueId};
 use crate::routing::Interest;
 use crate::text::quoted;
@@ -18,6 +16,7 @@ pub const KEYS: &[&str] = &[
     "url",
     "url_file",
     "url_env",
+    "description",
     "format",
     "secret",
     "secret_file",
@@ -30,6 +29,9 @@ pub const KEYS: &[&str] = &[
     "keywords",
     "tenant",
     "context",
+    "content_type",
+    "template",
+    "template_file",
     "headers",
     "timeout",
     "http_version",
@@ -49,7 +51,9 @@ pub const KEYS: &[&str] = &[
 ];
 
 /// The first of `KEYS` tell endpoints apart, so they have no place in `[defaults]`.
-const IDENTIFYING: usize = 4;
+const IDENTIFYING: usize = 5;
+
+const LONGEST_DESCRIPTION: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -63,6 +67,7 @@ pub struct Endpoint {
     pub name: EndpointName,
     pub queue: QueueId,
     pub origin: Origin,
+    pub description: Option<String>,
     pub target: Arc<Target>,
     pub wire: Wire,
     pub interest: Arc<Interest>,
@@ -80,7 +85,7 @@ impl<'a> Surroundings<'a> {
     /// Checks the defaults, which no endpoint may be using yet.
     pub fn new(defaults: Table<'a>, catalogue: Catalogue, network: &Arc<Network>) -> Checked<Self> {
         let defaults = defaults.only(&KEYS[IDENTIFYING..])?;
-        let wire = wire(&defaults, format(&defaults)?, Keys::default())?;
+        let wire = wire::read(&defaults, wire::format(&defaults)?, Keys::default())?;
         Policy::read(&defaults, &wire.format.conventions())?;
         interest::read(&defaults, &[], &mut Warnings::default())?;
         target::check_defaults(&defaults, &wire)?;
@@ -88,7 +93,7 @@ impl<'a> Surroundings<'a> {
     }
 
     pub fn format_of(&self, own: &Table<'a>) -> Checked<&'static dyn Format> {
-        format(&own.over(&self.defaults))
+        wire::format(&own.over(&self.defaults))
     }
 }
 
@@ -105,18 +110,18 @@ impl Endpoint {
         }
         let name: EndpointName = own.require("name")?.parsed()?;
         let all = own.over(&around.defaults);
-        let format = format(&all)?;
+        let format = wire::format(&all)?;
         let conventions = format.conventions();
 
         // Whoever registers an endpoint must not be sent signatures made with a shared secret.
-        let keys = keys(if origin == Origin::Api { &own } else { &all }, conventions.secret, warnings)?;
+        let keys = wire::keys(if origin == Origin::Api { &own } else { &all }, conventions.secret, warnings)?;
         if keys.current.is_none() && conventions.secret.is_required() {
             return Err(all.error(format!(
                 "endpoint {} needs `secret`, `secret_file` or `secret_env`; `hookspool secret` makes one",
                 quoted(&own.require("name")?.scalar()?)
             )));
         }
-        let wire = wire(&all, format, keys)?;
+        let wire = wire::read(&all, format, keys)?;
         if let (Some(prefix), None) = (own.get("header_prefix"), conventions.header_prefix) {
             return Err(prefix.error(format!("the format `{}` has no prefix to replace", format.name())));
         }
@@ -125,16 +130,28 @@ impl Endpoint {
         let url = url(&all, &wire, guard.then_some(&around.network), warnings)?;
         let target = target::read(&all, url, &wire, guard)?;
         let interest = interest::read(&all, &around.catalogue.types(Some(format)), warnings)?;
+        let policy = Policy::read(&all, &conventions)?;
+        if policy.batch.is_some() && !wire.sends_json() {
+            return Err(all
+                .require("batch")?
+                .error("a batch is a JSON array, so it needs a JSON content type"));
+        }
         Ok(Self {
             queue: QueueId::new(name.clone(), interest.tenant.clone()),
             name,
             origin,
+            description: own.read("description", description)?,
             target: Arc::new(target),
             interest: Arc::new(interest),
-            policy: Policy::read(&all, &conventions)?,
+            policy,
             wire,
         })
     }
+}
+
+fn description(value: &Value) -> Checked<String> {
+    let text = Some(value.scalar()?).filter(|text| text.chars().count() <= LONGEST_DESCRIPTION);
+    text.ok_or_else(|| value.error(format!("the most is {LONGEST_DESCRIPTION} characters")))
 }
 
 fn refuse_local_names(own: &Table) -> Checked<()> {
@@ -150,56 +167,6 @@ fn refuse_local_names(own: &Table) -> Checked<()> {
         }
     }
     Ok(())
-}
-
-fn format(keys: &Table) -> Checked<&'static dyn Format> {
-    Ok(keys.read("format", |value| value.check(format::named(value.string()?)))?.unwrap_or(FORMATS[0]))
-}
-
-fn keys(table: &Table, rule: SecretRule, warnings: &mut Warnings) -> Checked<Keys> {
-    let key = |name| match table.secret(name)? {
-        Some((text, value)) => Ok(Some((value.check(Key::new(text, rule))?, value))),
-        None => Ok(None),
-    };
-    let current = key("secret")?;
-    if let Some((key, value)) = &current {
-        rule.advice(key).for_each(|advice| warnings.add(|| value.error(format!("the secret {advice}"))));
-    }
-    let previous = key("previous_secret")?;
-    if let Some((key, value)) = &previous {
-        let unused = "is not used, since this format has room for one signature";
-        let advice = if rule.overlaps() { format::stray_text(key.text()) } else { Some(unused) };
-        advice.into_iter().for_each(|advice| warnings.add(|| value.error(format!("the secret {advice}"))));
-    }
-    Ok(Keys {
-        current: current.map(|(key, _)| key),
-        previous: previous.map(|(key, _)| key),
-        previous_until: table.read("previous_secret_until", Value::parsed)?,
-    })
-}
-
-fn wire(all: &Table, format: &'static dyn Format, keys: Keys) -> Checked<Wire> {
-    let prefix = |value: &Value| {
-        let prefix = value.string()?.trim_end_matches('-');
-        value.check(prefix.parse::<http::HeaderName>().map_err(|_| r#"write a prefix like "X-Chatwoot""#))?;
-        Ok(prefix.to_owned())
-    };
-    let context = all.section("context")?;
-    let wire = Wire {
-        format,
-        keys,
-        json_style: all
-            .read("json_style", |value| value.choice(&Style::CHOICES))?
-            .unwrap_or(format.conventions().json_style),
-        context: all.read("context", |_| Ok(context.json()?.to_string()))?,
-        header_prefix: all
-            .read("header_prefix", prefix)?
-            .filter(|_| format.conventions().header_prefix.is_some()),
-        spans_tenants: all.read("tenant", Value::scalar)?.is_some_and(|tenant| tenant == "*"),
-    };
-    // A wrong type here would send every event to the dead queue.
-    wire.envelope(&Event::unstored("sample", "{}")).map_err(|why| context.error(why))?;
-    Ok(wire)
 }
 
 fn url(

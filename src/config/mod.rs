@@ -13,6 +13,7 @@ mod source;
 mod table;
 mod target;
 mod value;
+mod wire;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -30,6 +30,11 @@ impl<'a> Table<'a> {
         Self { layers: [&*self.layers, &defaults.layers].concat(), name: String::new(), ..*self }
     }
 
+    /// Each table by itself, the topmost first.
+    pub fn layers(&self) -> impl Iterator<Item = Self> {
+        self.layers.iter().map(|layer| Self { layers: vec![*layer], name: self.name.clone(), ..*self })
+    }
+
     pub fn source(&self) -> &'a Source {
         self.source
     }

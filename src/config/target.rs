@@ -8,14 +8,14 @@ use super::{Checked, Table, Value};
 use crate::format::Wire;
 use crate::transport::{HIDDEN, HttpVersion, Identity, SecretUrl, Target, Tls, read_certificates};
 
-const FRAMING: &str = "connection content-encoding content-length content-type expect host keep-alive \
+const FRAMING: &str = "connection content-encoding content-length expect host keep-alive \
                        proxy-connection te trailer transfer-encoding upgrade";
 
 pub fn read(all: &Table, url: SecretUrl, wire: &Wire, guard: bool) -> Checked<Target> {
     Ok(Target {
         url,
         headers: headers(&all.section("headers")?, wire)?,
-        content_type: HeaderValue::from_static("application/json"),
+        content_type: wire.content_type.clone(),
         timeout: all.read("timeout", Value::positive_duration)?.unwrap_or(wire.format.conventions().timeout),
         http_version: all.read("http_version", http_version)?.unwrap_or(HttpVersion::Auto),
         tls: Arc::new(tls(&all.section("tls")?)?),
@@ -43,7 +43,10 @@ fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> 
     let is_new = |name: &str, headers: &[(String, _)]| {
         !headers.iter().any(|(other, _)| other.eq_ignore_ascii_case(name))
     };
-    for (name, value) in section.entries() {
+    // The content type is read with the format, since it decides what a template makes.
+    for (name, value) in
+        section.entries().into_iter().filter(|(name, _)| !name.eq_ignore_ascii_case("content-type"))
+    {
         value.check(
             name.parse::<HeaderName>().map_err(|_| "a header's name has only letters, digits, - and _"),
         )?;

@@ -162,6 +162,11 @@ impl<'a> Value<'a> {
         if self.raw.is_array() { self.list().unwrap_or_default() } else { vec![self.clone()] }
     }
 
+    /// `false` lets an endpoint opt out of a default.
+    pub fn is_off(&self) -> bool {
+        self.raw.as_bool() == Some(false)
+    }
+
     pub fn is_table(&self) -> bool {
         self.raw.is_table()
     }

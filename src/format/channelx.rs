@@ -8,19 +8,23 @@ use super::{
 use crate::event::{Event, uuid_text};
 use crate::json::{self, ObjectWriter};
 
-const PREFIX: &str = "X-ChannelX";
+pub const CHANNELX: ChannelX = ChannelX { name: "channelx", prefix: "X-ChannelX" };
+pub const CHATWOOT: ChannelX = ChannelX { name: "chatwoot", prefix: "X-Chatwoot" };
 
-pub struct ChannelX;
+pub struct ChannelX {
+    name: &'static str,
+    prefix: &'static str,
+}
 
 impl Format for ChannelX {
     fn name(&self) -> &'static str {
-        "channelx"
+        self.name
     }
 
     fn conventions(&self) -> Conventions {
         Conventions {
             id_place: IdPlace::Nowhere,
-            header_prefix: Some(PREFIX),
+            header_prefix: Some(self.prefix),
             catalogue: include_str!("catalogue/channelx.toml"),
             ..USUAL
         }
@@ -44,7 +48,7 @@ impl Format for ChannelX {
     }
 
     fn sign(&self, message: &Message, wire: &Wire, put: &mut dyn FnMut(&str, &str)) {
-        let prefix = wire.header_prefix.as_deref().unwrap_or(PREFIX);
+        let prefix = wire.header_prefix.as_deref().unwrap_or(self.prefix);
         let timestamp = message.at.as_seconds().to_string();
         put(&format!("{prefix}-Timestamp"), &timestamp);
         if let Some(key) = &wire.keys.current {

@@ -24,6 +24,8 @@ pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
 pub enum SecretRule {
     /// The text is the key, whatever it starts with: that is all the vendor's receivers know.
     Plain,
+    /// As `Plain`, in a header that has room for the previous secret's signature too.
+    PlainOverlapping,
     /// `whsec_` and `whsk_` mark encoded keys.
     Standard { required: bool },
     /// An optional token of any length, sent in the URL.
@@ -32,17 +34,18 @@ pub enum SecretRule {
 
 impl SecretRule {
     pub fn is_required(self) -> bool {
-        matches!(self, Self::Plain | Self::Standard { required: true })
+        matches!(self, Self::Plain | Self::PlainOverlapping | Self::Standard { required: true })
     }
 
     /// Whether a request can carry the signatures of two secrets.
     pub fn overlaps(self) -> bool {
-        matches!(self, Self::Standard { .. })
+        matches!(self, Self::PlainOverlapping | Self::Standard { .. })
     }
 
     pub fn generate(self) -> String {
         match self {
             Self::Standard { .. } => format!("whsec_{}", BASE64.encode(rand::random::<[u8; 32]>())),
+            Self::PlainOverlapping => format!("whsec_{}", random_text(42)),
             Self::Plain | Self::Token => random_text(48),
         }
     }

@@ -5,10 +5,13 @@ mod channelio;
 mod channelx;
 mod comapi;
 mod context;
+mod github;
 mod keys;
 mod papercups;
+mod raw;
 mod solidscale;
 mod standard;
+mod stripe;
 mod wire;
 mod wire_id;
 
@@ -28,13 +31,17 @@ use crate::text::{quoted, suggestion};
 use crate::time::WallTime;
 
 /// The first is the default.
-pub const FORMATS: [&dyn Format; 6] = [
+pub const FORMATS: [&dyn Format; 10] = [
     &standard::Standard,
     &comapi::Comapi,
-    &channelx::ChannelX,
+    &channelx::CHANNELX,
     &solidscale::SolidScale,
     &papercups::Papercups,
     &channelio::ChannelIo,
+    &channelx::CHATWOOT,
+    &raw::Raw,
+    &stripe::Stripe,
+    &github::GitHub,
 ];
 
 pub fn named(name: &str) -> Result<&'static dyn Format, String> {
@@ -67,6 +74,8 @@ pub trait Format: Sync {
 #[derive(Clone, Copy)]
 pub struct Conventions {
     pub secret: SecretRule,
+    /// If not, an event's body is its payload, and [`Format::envelope`] serves only the handshake.
+    pub has_envelope: bool,
     pub id_place: IdPlace,
     pub timeout: Duration,
     pub verify: bool,
@@ -85,6 +94,7 @@ pub struct Conventions {
 
 const USUAL: Conventions = Conventions {
     secret: SecretRule::Plain,
+    has_envelope: true,
     id_place: IdPlace::SignedHeader,
     timeout: Duration::from_secs(10),
     verify: false,

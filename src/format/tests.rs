@@ -14,7 +14,7 @@ fn key(format: &dyn Format, secret: &str) -> Key {
 fn wire(name: &str, secret: &str) -> Wire {
     let format = named(name).unwrap();
     let keys = Keys { current: Some(key(format, secret)), ..Keys::default() };
-    Wire { format, keys, json_style: None, context: None, header_prefix: None, spans_tenants: false }
+    Wire { keys, json_style: None, ..Wire::new(format) }
 }
 
 fn event<'a>(kind: &'a str, payload: &'a str, context: Option<&'a str>) -> Event<'a> {
@@ -71,6 +71,10 @@ fn envelopes_have_their_fields_in_order() {
         r#"{"event":"userChat.opened","eventId":"evt_e1",TIME,"chatbotId":0,"chatbotName":null,"userId":3,"data":{ "k": 1.10 }}"#,
         r#"{"event":"userChat.opened","payload":{ "k": 1.10 }}"#,
         r#"{"event":"opened","type":"userChat","entity":{ "k": 1.10 },"refers":{"a":1}}"#,
+        r#"{"event":"userChat.opened", "k": 1.10 }"#,
+        r#"{ "k": 1.10 }"#,
+        r#"{"id":"e1","object":"event","type":"userChat.opened","created":1769851800,"data":{"object":{ "k": 1.10 }}}"#,
+        r#"{ "k": 1.10 }"#,
     ];
     for (format, expected) in FORMATS.into_iter().zip(expected) {
         let context = Some(r#"{"accountId":1,"apiSpaceId":"s"}"#.into());
@@ -145,5 +149,5 @@ fn a_challenge_may_come_back_in_three_shapes() {
 #[test]
 fn the_built_in_catalogues_load() {
     let catalogue = Catalogue::default();
-    assert_eq!(FORMATS.map(|format| catalogue.types(Some(format)).len()), [0, 37, 12, 6, 5, 3]);
+    assert_eq!(FORMATS.map(|format| catalogue.types(Some(format)).len()), [0, 37, 12, 6, 5, 3, 12, 0, 0, 0]);
 }

@@ -1,9 +1,14 @@
 //! A format together with one endpoint's settings for it.
 
+use std::sync::Arc;
+
+use http::HeaderValue;
+
 use super::wire_id::wire_id;
 use super::{Context, Format, Keys, Message};
 use crate::event::{Event, Id};
-use crate::json::{self, ObjectWriter, Style};
+use crate::json::{self, Style};
+use crate::template::{Condition, Template, Variables};
 use crate::time::WallTime;
 
 const TEST_TYPE: &str = "webhook.test";
@@ -18,9 +23,33 @@ pub struct Wire {
     pub header_prefix: Option<String>,
     /// The endpoint gets the events of every tenant.
     pub spans_tenants: bool,
+    pub content_type: HeaderValue,
+    pub template: Option<Box<Template>>,
+    /// Routing lets an event pass if this fails on it, so that it dies here with the reason.
+    pub when: Option<Arc<Condition>>,
 }
 
 impl Wire {
+    /// With no secret, and each setting as the format has it.
+    pub fn new(format: &'static dyn Format) -> Self {
+        Self {
+            format,
+            keys: Keys::default(),
+            json_style: format.conventions().json_style,
+            context: None,
+            header_prefix: None,
+            spans_tenants: false,
+            content_type: HeaderValue::from_static("application/json"),
+            template: None,
+            when: None,
+        }
+    }
+
+    /// An envelope is JSON, whatever the content type says.
+    pub fn sends_json(&self) -> bool {
+        self.format.conventions().has_envelope || names_json(&self.content_type)
+    }
+
     /// The id that the receiver sees.
     pub fn id_of(&self, event: &Event) -> Id {
         wire_id(event, self.format.conventions().id_place, self.spans_tenants)
@@ -28,21 +57,47 @@ impl Wire {
 
     /// The error says why the event cannot be sent this way.
     pub fn envelope(&self, event: &Event) -> Result<Vec<u8>, String> {
-        self.styled(self.format.envelope(event, &self.context_for(event))?)
+        if let Some(when) = &self.when {
+            when.holds(&Variables::of_event(event)).map_err(|why| format!("`when` failed: {why}"))?;
+        }
+        self.templated(event)
+    }
+
+    fn templated(&self, event: &Event) -> Result<Vec<u8>, String> {
+        let Some(template) = &self.template else { return self.wrapped(event) };
+        let payload = template.render(&Variables::of_event(event));
+        let payload = payload.map_err(|why| format!("the template failed: {why}"))?;
+        if !self.sends_json() {
+            return Ok(payload.into_bytes());
+        }
+        self.wrapped(&Event { payload: &payload, ..event.clone() })
+    }
+
+    fn wrapped(&self, event: &Event) -> Result<Vec<u8>, String> {
+        if self.format.conventions().has_envelope {
+            self.styled(self.format.envelope(event, &self.context_for(event))?.finish())
+        } else if self.sends_json() {
+            self.styled(event.payload.into())
+        } else {
+            Ok(json::string(event.payload).as_deref().unwrap_or(event.payload).into())
+        }
     }
 
     pub fn handshake(&self, challenge: &str) -> Result<(Event<'static>, Vec<u8>), String> {
         let (event, payload) =
             (Event::unstored(VERIFY_TYPE, ""), serde_json::json!({ "challenge": challenge }));
         let carrier = Event { payload: &payload.to_string(), ..event.clone() };
-        Ok((event, self.styled(self.format.handshake(&carrier, &self.context_for(&carrier), challenge)?)?))
+        let body = self.format.handshake(&carrier, &self.context_for(&carrier), challenge)?;
+        Ok((event, self.styled(body.finish())?))
     }
 
+    /// A template that needs fields which a test event lacks is left out.
     pub fn test(&self) -> Result<(Event<'static>, Vec<u8>), String> {
         let event = Event::unstored(TEST_TYPE, "");
         let payload =
             serde_json::json!({ "message": "A test event from hookspool", "testTimestamp": event.timestamp });
-        let body = self.envelope(&Event { payload: &payload.to_string(), ..event.clone() })?;
+        let carrier = Event { payload: &payload.to_string(), ..event.clone() };
+        let body = self.templated(&carrier).or_else(|_| self.wrapped(&carrier))?;
         Ok((event, body))
     }
 
@@ -63,13 +118,18 @@ impl Wire {
         }
     }
 
-    fn styled(&self, envelope: ObjectWriter) -> Result<Vec<u8>, String> {
-        let bytes = envelope.finish();
+    fn styled(&self, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
         match self.json_style {
             Some(style) => style.rewrite(&String::from_utf8_lossy(&bytes)).map(String::into_bytes),
             None => Ok(bytes),
         }
     }
+}
+
+fn names_json(content_type: &HeaderValue) -> bool {
+    let essence = content_type.as_bytes().split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii();
+    let last_word = essence.rsplit(|byte| b"/+-".contains(byte)).next().unwrap_or_default();
+    last_word.eq_ignore_ascii_case(b"json")
 }
 
 /// The receiver's side: the challenge, if `body` is a handshake in any format.
@@ -79,10 +139,17 @@ pub fn challenge_in(body: &str) -> Option<String> {
         text("type").zip(text("event")).map(|(entity, action)| format!("{entity}.{action}").into());
     let mut types = ["type", "name", "event"].map(text).into_iter().chain([split_type]).flatten();
     types.find(|kind| kind.replace(':', ".") == VERIFY_TYPE)?;
-    ["challenge", "data.challenge", "payload.challenge", "entity.challenge", "payload"]
-        .into_iter()
-        .find_map(text)
-        .map(Into::into)
+    [
+        "challenge",
+        "data.challenge",
+        "data.object.challenge",
+        "payload.challenge",
+        "entity.challenge",
+        "payload",
+    ]
+    .into_iter()
+    .find_map(text)
+    .map(Into::into)
 }
 
 pub fn answers_challenge(body: &[u8], challenge: &str) -> bool {
