@@ -82,11 +82,13 @@ fn keys(Endpoint { target, wire, interest, policy, .. }: &Endpoint) -> Map<Strin
             "max_events": batch.max_events,
             "timeout": duration(batch.timeout),
             "max_size": batch.max_size,
+            "split": batch.split,
         })),
         "retry": {
             "schedule": retry.schedule.iter().copied().map(duration).collect::<Value>(),
             "jitter": retry.jitter,
             "never_on": retry.never_on,
+            "disable_on": retry.disable_on,
         },
         "guard": target.guard,
         "json_style": Style::name(wire.json_style),

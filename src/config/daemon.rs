@@ -41,6 +41,8 @@ pub struct IntakeLimits {
     pub max_event_size: usize,
     pub max_request_size: usize,
     pub max_connections: usize,
+    pub max_requests: usize,
+    pub max_delivery_memory: usize,
     pub idle_timeout: Duration,
     pub shutdown_timeout: Duration,
 }
@@ -50,6 +52,8 @@ pub fn intake(section: &Table) -> Checked<IntakeLimits> {
         "max_event_size",
         "max_request_size",
         "max_connections",
+        "max_requests",
+        "max_delivery_memory",
         "idle_timeout",
         "shutdown_timeout",
     ])?;
@@ -59,6 +63,10 @@ pub fn intake(section: &Table) -> Checked<IntakeLimits> {
         max_event_size,
         max_request_size: size("max_request_size")?.unwrap_or(max_event_size.max(16 << 20)),
         max_connections: keys.read("max_connections", |value| value.number(1..=1_000_000))?.unwrap_or(4096),
+        max_requests: keys.read("max_requests", |value| value.number(1..=1_000_000))?.unwrap_or(4096),
+        max_delivery_memory: keys
+            .read("max_delivery_memory", |value| Ok(value.size(64 << 10..=1 << 40)? as usize))?
+            .unwrap_or(128 << 20),
         idle_timeout: keys.read("idle_timeout", Value::positive_duration)?.unwrap_or(Duration::from_secs(30)),
         shutdown_timeout: keys.read("shutdown_timeout", Value::duration)?.unwrap_or(Duration::from_secs(10)),
     })

@@ -29,6 +29,8 @@ pub struct Batch {
     pub max_events: usize,
     pub timeout: Duration,
     pub max_size: usize,
+    /// Whether a batch that keeps failing is halved until its bad members stand alone.
+    pub split: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +39,7 @@ pub struct Retry {
     /// Each wait is lengthened at random by up to this share of it.
     pub jitter: f64,
     pub never_on: Vec<u16>,
+    pub disable_on: Vec<u16>,
 }
 
 impl Retry {
@@ -59,6 +62,7 @@ impl Default for Policy {
                 schedule: USUAL_WAITS.map(Duration::from_secs).into(),
                 jitter: 0.0,
                 never_on: vec![400],
+                disable_on: vec![410],
             },
         }
     }
@@ -66,7 +70,7 @@ impl Default for Policy {
 
 impl Default for Batch {
     fn default() -> Self {
-        Self { max_events: 50, timeout: Duration::from_secs(30), max_size: 1 << 20 }
+        Self { max_events: 50, timeout: Duration::from_secs(30), max_size: 1 << 20, split: true }
     }
 }
 
@@ -84,8 +88,13 @@ impl Policy {
             disable_after: keys
                 .read("disable_after", |value| value.number(0..=u32::MAX))?
                 .unwrap_or(format.disable_after),
-            batch: keys.read("batch", |value| unless_off(value, |value| batch(keys, value)))?.flatten(),
-            retry: retry(&keys.section("retry")?, usual.retry)?,
+            batch: keys
+                .read("batch", |value| unless_off(value, |value| batch(keys, value, format)))?
+                .flatten(),
+            retry: retry(
+                &keys.section("retry")?,
+                Retry { disable_on: format.disable_on.into(), ..usual.retry },
+            )?,
         })
     }
 }
@@ -95,12 +104,12 @@ fn unless_off<'a, T>(value: &Value<'a>, read: impl FnOnce(&Value<'a>) -> Checked
     if value.scalar().is_ok_and(|text| text == "false") { Ok(None) } else { read(value).map(Some) }
 }
 
-fn batch(endpoint: &Table, value: &Value) -> Checked<Batch> {
-    let usual = Batch::default();
+fn batch(endpoint: &Table, value: &Value, format: &Conventions) -> Checked<Batch> {
+    let usual = Batch { split: format.split_batches, ..Batch::default() };
     if !value.is_table() && value.boolean().is_ok() {
         return Ok(usual);
     }
-    let keys = endpoint.section("batch")?.only(&["max_events", "timeout", "max_size"])?;
+    let keys = endpoint.section("batch")?.only(&["max_events", "timeout", "max_size", "split"])?;
     let timeout = |value: &Value| {
         let allowed = Duration::from_secs(1)..=Duration::from_secs(60);
         value.check(
@@ -115,11 +124,12 @@ fn batch(endpoint: &Table, value: &Value) -> Checked<Batch> {
         max_size: keys
             .read("max_size", |value| Ok(value.size(1..=1 << 30)? as usize))?
             .unwrap_or(usual.max_size),
+        split: keys.read("split", Value::boolean)?.unwrap_or(usual.split),
     })
 }
 
 fn retry(section: &Table, usual: Retry) -> Checked<Retry> {
-    let keys = section.clone().only(&["schedule", "jitter", "never_on"])?;
+    let keys = section.clone().only(&["schedule", "jitter", "never_on", "disable_on"])?;
     let statuses = |list: &Value| list.one_or_list().iter().map(|status| status.number(300..=599)).collect();
     Ok(Retry {
         schedule: keys
@@ -127,6 +137,7 @@ fn retry(section: &Table, usual: Retry) -> Checked<Retry> {
             .unwrap_or(usual.schedule),
         jitter: keys.read("jitter", |value| value.number(0.0..=1.0))?.unwrap_or(usual.jitter),
         never_on: keys.read("never_on", statuses)?.unwrap_or(usual.never_on),
+        disable_on: keys.read("disable_on", statuses)?.unwrap_or(usual.disable_on),
     })
 }
 

@@ -40,7 +40,7 @@ fn an_endpoint_beats_the_defaults_which_beat_its_format() {
     let (crm, other) = (&config.endpoints["crm"], &config.endpoints["other"]);
     assert_eq!(
         crm.policy.batch,
-        Some(Batch { max_events: 7, timeout: Duration::from_secs(2), max_size: 1 << 20 })
+        Some(Batch { max_events: 7, timeout: Duration::from_secs(2), max_size: 1 << 20, split: true })
     );
     assert_eq!(crm.policy.rate_limit.unwrap().to_string(), "2/m");
     assert_eq!([crm.target.timeout.as_secs(), other.target.timeout.as_secs()], [3, 60]);

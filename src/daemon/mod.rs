@@ -75,6 +75,7 @@ impl Daemon {
             config_path,
             logging,
         });
+        daemon.drivers.set_limits(config.intake.max_requests, config.intake.max_delivery_memory);
         // A driver may have news for another endpoint as soon as it starts.
         daemon.spool.set_router(router(&config));
         daemon.drivers.start_or_update(config.endpoints.values(), &config.network).await;
@@ -118,6 +119,7 @@ impl Daemon {
         self.logging.set_level(config.log.level);
         self.store.set_limits(config.storage);
         self.intake.set_limits(config.intake);
+        self.drivers.set_limits(config.intake.max_requests, config.intake.max_delivery_memory);
         self.drivers.refresh_trust();
         self.drivers.start_or_update(config.endpoints.values(), &config.network).await;
         let endpoints = config.endpoints.len();
@@ -145,8 +147,10 @@ impl Change<'_> {
     async fn publish(&self, config: Config) {
         let config = Arc::new(config);
         self.daemon.spool.set_router(router(&config));
-        self.daemon.config.store(config.clone());
-        self.daemon.drivers.remove(|name| config.endpoints.contains_key(name)).await;
+        let old = self.daemon.config.swap(config.clone());
+        let gone: Vec<_> =
+            old.endpoints.keys().filter(|name| !config.endpoints.contains_key(*name)).cloned().collect();
+        self.daemon.drivers.remove(gone).await;
     }
 }
 

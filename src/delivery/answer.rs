@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use http::HeaderMap;
 use http::header::{DATE, LOCATION, RETRY_AFTER};
 
-use super::machine::Failure;
+use super::machine::{Failure, Symptom};
 use crate::config::Endpoint;
 use crate::text::clipped;
 use crate::transport::{HIDDEN, Response};
@@ -21,7 +21,7 @@ pub fn judge(endpoint: &Endpoint, Response { status, headers, .. }: &Response) -
         error += &format!(": not following the redirect to {}", fit_to_keep(endpoint, location.as_bytes()));
     }
     let retry_after = retry_after(headers);
-    Err(Failure { status: Some(status.as_u16()), retry_after, error: clipped(error.trim_end()) })
+    Err(Failure { symptom: Symptom::Status(status.as_u16()), retry_after, error: clipped(error.trim_end()) })
 }
 
 /// The start of what a receiver said, without the endpoint's secrets.

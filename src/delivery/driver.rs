@@ -3,7 +3,7 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinSet;
 
-use super::machine::{Action, FlightId, Machine, Report, Request};
+use super::budget::Share;
+use super::machine::{Action, Failure, Machine, Request, RequestId, Slowdown, StoreReply};
 use super::reporter::{self, Reporter};
 use super::sender::{Delivery, Sender};
 use super::{LiveStats, store_io};
@@ -51,14 +52,15 @@ pub struct Driver {
     machine: Machine,
     sender: Arc<Sender>,
     store: Arc<Store>,
+    share: Share,
     stats: Arc<Mutex<LiveStats>>,
-    flights: JoinSet<(FlightId, Delivery)>,
+    requests: JoinSet<(RequestId, Delivery)>,
     checks: FuturesUnordered<BoxFuture<'static, Checked>>,
-    errand: Option<BoxFuture<'static, (Report, io::Result<()>)>>,
-    /// These two go with the next errand.
+    store_request: Option<BoxFuture<'static, (StoreReply, io::Result<()>)>>,
+    /// These two go with the next request to the store.
     attempts: Vec<Attempt>,
     waiters: Vec<Box<dyn FnOnce() + Send>>,
-    waiting_on_errand: Vec<Box<dyn FnOnce() + Send>>,
+    waiting_on_store: Vec<Box<dyn FnOnce() + Send>>,
     stop_by: Option<Instant>,
     prune_at: Option<Instant>,
     reporter: Reporter,
@@ -66,33 +68,35 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn new(machine: Machine, sender: Arc<Sender>, stats: Arc<Mutex<LiveStats>>) -> Self {
+    pub fn new(machine: Machine, sender: Arc<Sender>, share: Share, stats: Arc<Mutex<LiveStats>>) -> Self {
         let driver = Self {
             machine,
             store: sender.spool.store.clone(),
             sender,
+            share,
             stats,
-            flights: JoinSet::new(),
+            requests: JoinSet::new(),
             checks: FuturesUnordered::new(),
-            errand: None,
+            store_request: None,
             attempts: Vec::new(),
             waiters: Vec::new(),
-            waiting_on_errand: Vec::new(),
+            waiting_on_store: Vec::new(),
             stop_by: None,
             prune_at: None,
             reporter: Reporter::default(),
             faults: FaultLog::new("a queue cannot be read or updated", "the queue works again"),
         };
-        driver.show_stats();
+        driver.show_stats(driver.store.clock.now());
         driver
     }
 
-    /// Boxed, because the task would otherwise keep room for the driver twice, and for 32 commands.
+    /// Boxed, because the task would otherwise keep room for the driver twice, and for 32 instructions.
     pub async fn run(
         mut self: Box<Self>,
-        mut commands: mpsc::UnboundedReceiver<Box<Instruction>>,
+        mut instructions: mpsc::UnboundedReceiver<Box<Instruction>>,
         arrivals: Arc<Notify>,
     ) {
+        let turn = self.share.turn.clone();
         let mut arrival = pin!(arrivals.notified());
         let mut alarm = pin!(tokio::time::sleep_until(Instant::now().into()));
         let mut alarm_at = None;
@@ -111,9 +115,9 @@ impl Driver {
             }
             tokio::select! {
                 biased;
-                Some(command) = commands.recv() => self.obey(*command),
-                Some((report, result)) = OptionFuture::from(self.errand.as_mut()) => {
-                    self.finish_errand(report);
+                Some(instruction) = instructions.recv() => self.obey(*instruction),
+                Some((reply, result)) = OptionFuture::from(self.store_request.as_mut()) => {
+                    self.finish_store_request(reply);
                     if self.faults.note(result).is_none() && self.stop_by.is_some() {
                         return;
                     }
@@ -127,53 +131,72 @@ impl Driver {
                     self.ring();
                 }
                 Some(checked) = self.checks.next() => self.finish_check(checked),
-                Some(Ok(landed)) = self.flights.join_next() => {
-                    self.land(landed);
-                    while let Some(Ok(landed)) = self.flights.try_join_next() {
-                        self.land(landed);
+                Some(Ok(finished)) = self.requests.join_next() => {
+                    self.finish_request(finished);
+                    while let Some(Ok(finished)) = self.requests.try_join_next() {
+                        self.finish_request(finished);
                     }
                 }
+                () = turn.notified(), if self.share.waits_for().is_some() => {}
             }
         }
     }
 
     fn act(&mut self, now: Moment) {
-        while let Some(action) = self.machine.poll_action(now) {
+        // What has come free is given back first, so that those who wait for it have their turn.
+        self.update_share();
+        while let Some(action) = self.machine.poll_action(now, &mut self.share) {
             match action {
-                Action::Send(request) => self.launch(request),
+                Action::Send(request) => self.start_request(request),
                 Action::Handshake => self.start_check(Check::Handshake, None),
                 Action::Tell(notice) => {
                     reporter::tell(&self.sender.spool, &self.sender.endpoint.name, notice)
                 }
-                Action::Run(errand) => {
+                Action::AskStore(request) => {
                     let (endpoint, attempts) =
                         (self.sender.endpoint.clone(), std::mem::take(&mut self.attempts));
-                    self.waiting_on_errand.append(&mut self.waiters);
-                    self.errand = Some(store_io::run(self.store.clone(), endpoint, attempts, errand).boxed());
+                    self.waiting_on_store.append(&mut self.waiters);
+                    self.store_request =
+                        Some(store_io::run(self.store.clone(), endpoint, attempts, request).boxed());
                 }
             }
         }
-        self.show_stats();
+        self.update_share();
+        self.share.end_round();
+        self.share.set_down(self.machine.is_down());
+        self.show_stats(now);
     }
 
-    fn show_stats(&self) {
-        let (mut stats, standing) = (self.stats.lock(), self.machine.standing());
+    fn update_share(&mut self) {
+        self.share.set_used(self.machine.in_flight() + self.checks.len(), self.machine.memory());
+    }
+
+    fn show_stats(&self, now: Moment) {
+        let (mut stats, health) = (self.stats.lock(), self.machine.health());
         stats.state = self.machine.state();
         stats.in_flight = self.machine.in_flight();
-        stats.failures_in_a_row = standing.failures_in_a_row;
-        stats.disabled_because.clone_from(&standing.disabled);
-        stats.resting_until = standing.resting_until;
+        stats.window = self.machine.window();
+        stats.failures_in_a_row = health.failures_in_a_row;
+        stats.disabled_because.clone_from(&health.disabled);
+        stats.resting_until = health.resting_until;
+        stats.slowdown = self.machine.slowdown().or_else(|| {
+            let since = stats.slowdown.map_or(now, |slowdown| slowdown.since);
+            let (window, gap) = (stats.in_flight, Duration::ZERO);
+            self.share.waits_for().map(|reason| Slowdown { reason, since, window, gap })
+        });
     }
 
-    fn launch(&mut self, request: Request) {
+    fn start_request(&mut self, request: Request) {
         let sender = self.sender.clone();
-        self.flights.spawn(async move { (request.id, sender.deliver(request).await) });
+        self.requests.spawn(async move { (request.id, sender.deliver(request).await) });
     }
 
-    fn land(&mut self, (id, delivery): (FlightId, Delivery)) {
+    fn finish_request(&mut self, (id, delivery): (RequestId, Delivery)) {
         let now = self.store.clock.now();
         self.note(now, &delivery);
-        self.attempts.push(delivery.attempt);
+        if !delivery.reply.as_ref().is_err_and(Failure::is_no_attempt) {
+            self.attempts.push(delivery.attempt);
+        }
         self.machine.handle_reply(now, id, delivery.reply);
     }
 
@@ -194,44 +217,46 @@ impl Driver {
     fn finish_check(&mut self, (check, delivery, asker): Checked) {
         let now = self.store.clock.now();
         self.note(now, &delivery);
-        if check == Check::Handshake {
-            self.machine.handle_handshake(now, delivery.reply.is_ok());
+        if !delivery.reply.as_ref().is_err_and(Failure::is_no_attempt) {
+            self.attempts.push(delivery.attempt.clone());
         }
-        self.attempts.push(delivery.attempt.clone());
-        self.answer_after_errand(asker, delivery.attempt);
+        if check == Check::Handshake {
+            self.machine.handle_handshake(now, delivery.reply);
+        }
+        self.answer_once_stored(asker, delivery.attempt);
     }
 
-    fn finish_errand(&mut self, report: Report) {
-        self.errand = None;
-        self.machine.handle_report(self.store.clock.now(), report);
-        self.waiting_on_errand.drain(..).for_each(|answer| answer());
+    fn finish_store_request(&mut self, reply: StoreReply) {
+        self.store_request = None;
+        self.machine.handle_store_reply(self.store.clock.now(), reply, &mut self.share);
+        self.waiting_on_store.drain(..).for_each(|answer| answer());
     }
 
-    fn answer_after_errand<T: Send + 'static>(&mut self, asker: Option<oneshot::Sender<T>>, answer: T) {
+    fn answer_once_stored<T: Send + 'static>(&mut self, asker: Option<oneshot::Sender<T>>, answer: T) {
         self.waiters.extend(asker.map(|asker| Box::new(move || _ = asker.send(answer)) as Box<_>));
         self.machine.handle_arrival();
     }
 
-    fn obey(&mut self, command: Instruction) {
+    fn obey(&mut self, instruction: Instruction) {
         let now = self.store.clock.now();
-        match command {
-            Instruction::Obey(order, asker) => {
-                match order {
+        match instruction {
+            Instruction::Obey(command, asker) => {
+                match command {
                     Command::Pause => self.machine.handle_pause(),
                     Command::Resume => self.machine.handle_resume(now),
                     Command::RetryNow => self.machine.handle_retry_now(),
                     Command::NotePurge => self.machine.handle_purge(),
                     Command::NoteReplay => self.machine.handle_replay(),
                 }
-                self.answer_after_errand(Some(asker), ());
+                self.answer_once_stored(Some(asker), ());
             }
             Instruction::Check(check, asker) => self.start_check(check, Some(asker)),
             Instruction::Reconfigure(sender, fingerprint, asker) => {
-                if self.machine.handle_config(now, sender.endpoint.policy.clone(), fingerprint) {
+                if self.machine.handle_config(now, sender.settings(fingerprint)) {
                     self.abort_requests();
                 }
                 self.sender = sender;
-                self.show_stats();
+                self.show_stats(now);
                 let _ = asker.send(());
             }
             Instruction::Stop(deadline) => {
@@ -249,13 +274,13 @@ impl Driver {
         if self.stop_by.is_some_and(|deadline| deadline <= now) {
             self.abort_requests();
             self.machine.handle_aborted();
-            // Leaves time for the last errand without ringing again.
-            self.stop_by = Some(now + std::time::Duration::from_secs(60));
+            // Leaves time for the last request to the store without ringing again.
+            self.stop_by = Some(now + Duration::from_secs(60));
         }
     }
 
     fn abort_requests(&mut self) {
-        self.flights = JoinSet::new();
+        self.requests = JoinSet::new();
         self.checks.clear();
     }
 }

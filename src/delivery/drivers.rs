@@ -10,17 +10,19 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::LiveStats;
+use super::budget::Budgets;
 use super::driver::{Check, Command, Driver, Instruction};
 use super::machine::Machine;
 use super::sender::Sender;
 use crate::config::Endpoint;
 use crate::json::Style;
-use crate::name::EndpointName;
+use crate::name::{EndpointName, QueueId, Tenant};
 use crate::spool::Spool;
 use crate::store::{Attempt, Fingerprint};
-use crate::transport::{Client, Network, TlsConfigs};
+use crate::transport::{self, Client, Network, TlsConfigs};
 
 pub struct Drivers {
+    pub budgets: Arc<Budgets>,
     spool: Arc<Spool>,
     members: RwLock<BTreeMap<EndpointName, Member>>,
     tls: Mutex<Arc<TlsConfigs>>,
@@ -29,6 +31,7 @@ pub struct Drivers {
 }
 
 struct Member {
+    queue: QueueId,
     handle: Handle,
     task: JoinHandle<()>,
 }
@@ -36,29 +39,35 @@ struct Member {
 /// The way to one endpoint's driver. Its requests give `None` if the driver has gone meanwhile.
 #[derive(Clone)]
 pub struct Handle {
-    commands: mpsc::UnboundedSender<Box<Instruction>>,
+    instructions: mpsc::UnboundedSender<Box<Instruction>>,
     stats: Arc<Mutex<LiveStats>>,
 }
 
 impl Handle {
-    pub async fn obey(&self, order: Command) -> Option<()> {
-        self.ask(|asker| Instruction::Obey(order, asker)).await.ok()
+    pub async fn obey(&self, command: Command) -> Option<()> {
+        self.ask(|asker| Instruction::Obey(command, asker)).await.ok()
     }
 
     pub async fn check(&self, check: Check) -> Option<Attempt> {
         self.ask(|asker| Instruction::Check(check, asker)).await.ok()
     }
 
-    fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Instruction) -> oneshot::Receiver<T> {
+    fn ask<T>(&self, instruction: impl FnOnce(oneshot::Sender<T>) -> Instruction) -> oneshot::Receiver<T> {
         let (asker, answer) = oneshot::channel();
-        let _ = self.commands.send(command(asker).into());
+        let _ = self.instructions.send(instruction(asker).into());
         answer
     }
 }
 
 impl Drivers {
     pub fn new(spool: Arc<Spool>) -> Self {
-        Self { spool, members: RwLock::default(), tls: Mutex::default(), is_shut_down: false.into() }
+        Self {
+            budgets: Arc::default(),
+            spool,
+            members: RwLock::default(),
+            tls: Mutex::default(),
+            is_shut_down: false.into(),
+        }
     }
 
     pub fn get(&self, name: &str) -> Option<Handle> {
@@ -70,6 +79,11 @@ impl Drivers {
             .read()
             .get(name)
             .map_or_else(LiveStats::of_removed_endpoint, |member| member.handle.stats.lock().clone())
+    }
+
+    pub fn set_limits(&self, max_requests: usize, max_memory: usize) {
+        // Address races and lookups need sockets too.
+        self.budgets.set_limits(max_requests.min(transport::max_sockets() / 4 * 3).max(1), max_memory);
     }
 
     /// Makes new connections read the system's certificate authorities again.
@@ -85,6 +99,11 @@ impl Drivers {
     ) {
         let mut updates = Vec::new();
         for endpoint in endpoints {
+            // Under another tenant the name stands for another queue.
+            if self.members.read().get(&endpoint.name).is_some_and(|member| member.queue != endpoint.queue) {
+                let former = self.members.write().remove(&endpoint.name);
+                stop(former.into_iter().collect(), Instant::now()).await;
+            }
             let fingerprint = self.fingerprint(endpoint, network);
             let client = Client::new(
                 endpoint.target.clone(),
@@ -107,40 +126,35 @@ impl Drivers {
         }
     }
 
-    /// Stops the drivers that `keep` refuses. Their backlogs stay.
-    pub async fn remove(&self, keep: impl Fn(&EndpointName) -> bool) {
-        for name in self.stop(keep, Instant::now()).await {
-            self.spool.store.detach(&name);
+    /// Stops these endpoints' drivers. Their backlogs stay.
+    pub async fn remove(&self, names: impl IntoIterator<Item = EndpointName>) {
+        let leaving = names.into_iter().filter_map(|name| self.members.write().remove(&name)).collect();
+        for queue in stop(leaving, Instant::now()).await {
+            self.spool.store.detach(&queue);
         }
     }
 
     pub async fn shut_down(&self, deadline: Instant) {
         self.is_shut_down.store(true, Ordering::SeqCst);
-        self.stop(|_| false, deadline).await;
-    }
-
-    async fn stop(&self, keep: impl Fn(&EndpointName) -> bool, deadline: Instant) -> Vec<EndpointName> {
-        let leaving: Vec<_> = self.members.write().extract_if(.., |name, _| !keep(name)).collect();
-        leaving
-            .iter()
-            .for_each(|(_, member)| _ = member.handle.commands.send(Instruction::Stop(deadline).into()));
-        let mut names = Vec::new();
-        for (name, member) in leaving {
-            let _ = member.task.await;
-            names.push(name);
-        }
-        names
+        let all = std::mem::take(&mut *self.members.write());
+        stop(all.into_values().collect(), deadline).await;
     }
 
     fn start(&self, sender: Arc<Sender>, fingerprint: Fingerprint) -> Member {
-        let (store, endpoint) = (&self.spool.store, &sender.endpoint);
-        let (standing, arrivals) = store.attach(&endpoint.name);
-        let machine =
-            Machine::new(store.clock.now(), endpoint.policy.clone(), fingerprint, standing, rand::random());
-        let (stats, (commands, inbox)) = (Arc::default(), mpsc::unbounded_channel());
-        let task =
-            tokio::spawn(Box::new(Driver::new(machine, sender, Arc::clone(&stats))).run(inbox, arrivals));
-        Member { handle: Handle { commands, stats }, task }
+        let (store, queue) = (&self.spool.store, sender.endpoint.queue.clone());
+        let (health, arrivals) = store.attach(&queue);
+        let machine = Machine::new(store.clock.now(), sender.settings(fingerprint), health, rand::random());
+        let share = self.budgets.share(match &sender.endpoint.interest.tenant {
+            Tenant::One(tenant) => Some(tenant),
+            Tenant::None | Tenant::Any => None,
+        });
+        let (stats, (instructions, inbox)) = (Arc::default(), mpsc::unbounded_channel());
+        let driver = Box::new(Driver::new(machine, sender, share, Arc::clone(&stats)));
+        Member {
+            queue,
+            handle: Handle { instructions, stats },
+            task: tokio::spawn(driver.run(inbox, arrivals)),
+        }
     }
 
     /// Changes with anything that could turn a failing request into a good one.
@@ -168,4 +182,16 @@ impl Drivers {
                 .fingerprint(texts.map(str::as_bytes).chain(headers).chain(target.tls.certificates())),
         }
     }
+}
+
+async fn stop(members: Vec<Member>, deadline: Instant) -> Vec<QueueId> {
+    for member in &members {
+        let _ = member.handle.instructions.send(Instruction::Stop(deadline).into());
+    }
+    let mut queues = Vec::new();
+    for member in members {
+        let _ = member.task.await;
+        queues.push(member.queue);
+    }
+    queues
 }

@@ -3,6 +3,7 @@
 //! A [`machine`] decides and does no I/O. A [`driver`] task for each endpoint carries that out.
 
 mod answer;
+mod budget;
 mod driver;
 mod drivers;
 mod machine;
@@ -14,5 +15,5 @@ mod store_io;
 
 pub use driver::{Check, Command};
 pub use drivers::{Drivers, Handle};
-pub use machine::State;
+pub use machine::{SlowReason, Slowdown, State};
 pub use stats::{CHART_MINUTES, LiveStats, Tally};

@@ -7,13 +7,13 @@ use compact_str::CompactString;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 
-use super::machine::{Envelope, Failure, Request};
+use super::machine::{Envelope, Failure, Request, Settings, Symptom};
 use super::{answer, quick_reply};
 use crate::config::Endpoint;
 use crate::event::{Event, Id};
 use crate::format::{self, Message};
 use crate::spool::Spool;
-use crate::store::{Attempt, Item, Runs, Verdict};
+use crate::store::{Attempt, Fingerprint, Item, Runs, Verdict};
 use crate::text::clipped;
 use crate::time::WallTime;
 use crate::transport::{Client, Patience, Response};
@@ -33,21 +33,25 @@ pub struct Delivery {
     pub accepted_at: Option<WallTime>,
 }
 
-struct Shipment {
+struct Outgoing {
     envelope: Envelope,
     events: Runs,
     attempt: u32,
 }
 
 impl Sender {
-    pub async fn deliver(&self, Request { mut items, is_batch, attempt, .. }: Request) -> Delivery {
+    pub fn settings(&self, fingerprint: Fingerprint) -> Settings {
+        Settings { policy: self.endpoint.policy.clone(), timeout: self.endpoint.target.timeout, fingerprint }
+    }
+
+    pub async fn deliver(&self, Request { items, is_batch, attempt, .. }: Request) -> Delivery {
         let events = items.iter().map(|item| item.seq).collect();
         let (accepted_at, tenant) = (items[0].prepared.accepted_at, items[0].prepared.tenant.clone());
         let may_reply = self.endpoint.wire.format.conventions().quick_replies && !items[0].wait.own;
-        let envelope = if is_batch { self.batch(&items) } else { items.swap_remove(0).prepared };
+        let envelope = if is_batch { self.batch(&items) } else { items[0].prepared.clone() };
         drop(items);
         let has_reply = |headers: &HeaderMap| may_reply && quick_reply::is_announced(headers);
-        let (mut delivery, response) = self.ship(Shipment { envelope, events, attempt }, has_reply).await;
+        let (mut delivery, response) = self.send(Outgoing { envelope, events, attempt }, has_reply).await;
         if let Some(response) =
             response.filter(|response| delivery.reply.is_ok() && has_reply(&response.headers))
         {
@@ -61,24 +65,28 @@ impl Sender {
     }
 
     pub async fn test(&self) -> Delivery {
-        let mut envelope = unstored(self.endpoint.wire.test());
+        let mut envelope = self.unstored(self.endpoint.wire.test());
         if self.endpoint.policy.batch.is_some() {
-            envelope.body = [b"[", &*envelope.body, b"]"].concat();
+            envelope.body = [b"[", &*envelope.body, b"]"].concat().into();
         }
-        self.ship(Shipment { envelope, events: Runs::default(), attempt: 1 }, |_| false).await.0
+        self.send(Outgoing { envelope, events: Runs::default(), attempt: 1 }, |_| false).await.0
     }
 
     pub async fn handshake(&self) -> Delivery {
         let challenge = format::random_text(CHALLENGE_LENGTH);
-        let envelope = unstored(self.endpoint.wire.handshake(&challenge));
+        let envelope = self.unstored(self.endpoint.wire.handshake(&challenge));
         let (mut delivery, response) =
-            self.ship(Shipment { envelope, events: Runs::default(), attempt: 1 }, |_| true).await;
+            self.send(Outgoing { envelope, events: Runs::default(), attempt: 1 }, |_| true).await;
         if delivery.reply.is_ok()
             && !response.is_some_and(|response| format::answers_challenge(&response.body, &challenge))
         {
             let error: Arc<str> = "the answer does not repeat the challenge".into();
             (delivery.attempt.verdict, delivery.attempt.error) = (Verdict::Failed, Some(error.clone()));
-            delivery.reply = Err(Failure { status: delivery.attempt.status, retry_after: None, error });
+            delivery.reply = Err(Failure {
+                symptom: Symptom::Status(delivery.attempt.status.unwrap_or_default()),
+                retry_after: None,
+                error,
+            });
         }
         delivery
     }
@@ -102,17 +110,17 @@ impl Sender {
             kind: if is_mixed { CompactString::const_new("batch") } else { first.kind.clone() },
             tenant: None,
             accepted_at: first.accepted_at,
-            body,
+            body: body.into(),
         }
     }
 
     /// `needs_body` says of an answer whether its body is worth waiting for.
-    async fn ship(
+    async fn send(
         &self,
-        shipment: Shipment,
-        needs_body: impl FnOnce(&HeaderMap) -> bool,
+        outgoing: Outgoing,
+        needs_body: impl Fn(&HeaderMap) -> bool + Sync,
     ) -> (Delivery, Option<Response>) {
-        let Shipment { envelope: Envelope { id, kind, body, .. }, events, attempt: number } = shipment;
+        let Outgoing { envelope: Envelope { id, kind, body, .. }, events, attempt: number } = outgoing;
         let (at, started) = (WallTime::now(), Instant::now());
         let headers = self.sign(&Message {
             endpoint: &self.endpoint.name,
@@ -124,11 +132,16 @@ impl Sender {
         });
         let patience =
             |headers: &HeaderMap| if needs_body(headers) { Patience::UntilTimeout } else { Patience::Brief };
-        let (reply, response) = match self.client.post(&headers, body.into(), patience).await {
+        let (reply, response) = match self.client.post(&headers, body, patience).await {
             Ok(response) => (answer::judge(&self.endpoint, &response), Some(response)),
-            Err(error) => {
-                (Err(Failure { status: None, retry_after: None, error: clipped(&error.message) }), None)
-            }
+            Err(error) => (
+                Err(Failure {
+                    symptom: Symptom::NoAnswer(error.cause),
+                    retry_after: None,
+                    error: clipped(&error.message),
+                }),
+                None,
+            ),
         };
         let attempt = Attempt {
             verdict: if reply.is_ok() { Verdict::Delivered } else { Verdict::Failed },
@@ -156,9 +169,9 @@ impl Sender {
         });
         headers
     }
-}
 
-fn unstored(rendered: Result<(Event, Vec<u8>), String>) -> Envelope {
-    let (event, body) = rendered.expect("loading an endpoint proves that its context fits its format");
-    Envelope::new(&event, body)
+    fn unstored(&self, rendered: Result<(Event, Vec<u8>), String>) -> Envelope {
+        let (event, body) = rendered.expect("loading an endpoint proves that its context fits its format");
+        Envelope::new(self.endpoint.wire.id_of(&event), &event, body)
+    }
 }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use prometheus_client::metrics::histogram::Histogram;
 
-use super::State;
+use super::machine::Failure;
 use super::sender::Delivery;
+use super::{Slowdown, State};
 use crate::time::{Moment, WallTime};
 
 pub const CHART_MINUTES: usize = 60;
@@ -25,6 +26,8 @@ pub struct Tally {
 pub struct LiveStats {
     pub state: State,
     pub in_flight: usize,
+    pub window: usize,
+    pub slowdown: Option<Slowdown>,
     pub failures_in_a_row: u32,
     pub disabled_because: Option<Arc<str>>,
     pub resting_until: Option<Moment>,
@@ -50,14 +53,17 @@ impl LiveStats {
             Ok(()) => self.last_success = Some(attempt.at),
             Err(failure) => self.last_failure = Some((attempt.at, failure.error.clone())),
         }
-        // Tests and handshakes are no part of the traffic.
-        let Some(accepted_at) = accepted_at else { return };
+        // Tests, handshakes and what the receiver never read are no part of the traffic.
+        let Some(accepted_at) = accepted_at.filter(|_| !reply.as_ref().is_err_and(Failure::is_no_attempt))
+        else {
+            return;
+        };
         let took = Duration::from_micros(attempt.micros);
         self.request_seconds
             .get_or_insert_with(|| Histogram::new(REQUEST_SECONDS))
             .observe(took.as_secs_f64());
         if reply.is_ok() {
-            let waited = attempt.at.since(*accepted_at) + took;
+            let waited = attempt.at.since(accepted_at) + took;
             self.delivery_seconds
                 .get_or_insert_with(|| Histogram::new(DELIVERY_SECONDS))
                 .observe(waited.as_secs_f64());

@@ -1,4 +1,4 @@
-//! Carries out a machine's errand at the store.
+//! Carries out a machine's request at the store.
 
 use std::cell::RefCell;
 use std::io;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::machine::{Envelope, Errand, Report};
+use super::machine::{Envelope, StoreReply, StoreRequest};
 use crate::config::Endpoint;
 use crate::event::Event;
 use crate::store::{Attempt, DeadCount, Store};
@@ -15,53 +15,58 @@ use crate::text::clipped;
 /// More threads than this would only queue for the store's locks.
 static AT_THE_STORE: Semaphore = Semaphore::const_new(4);
 
+/// Walks over a whole queue take long, so they wait apart from the rest.
+static WALKING: Semaphore = Semaphore::const_new(2);
+
 /// Also gives the store's error, if it failed.
 pub async fn run(
     store: Arc<Store>,
     endpoint: Arc<Endpoint>,
     attempts: Vec<Attempt>,
-    mut errand: Errand,
-) -> (Report, io::Result<()>) {
-    let _turn = AT_THE_STORE.acquire().await;
+    mut request: StoreRequest,
+) -> (StoreReply, io::Result<()>) {
+    let walks = request.retry_now || request.sweep.is_some();
+    let _turn = if walks { &WALKING } else { &AT_THE_STORE }.acquire().await;
     crate::blocking(move || {
-        store.record_attempts(&endpoint.name, &attempts);
+        store.record_attempts(&endpoint.queue, &attempts);
         let mut swept = None;
-        let updated = update(&store, &endpoint, &mut errand, &mut swept);
-        match updated
-            .and_then(|()| store.claim(&endpoint.name, errand.want, |event| prepare(&endpoint, event)))
-        {
-            Ok(claimed) => (Report { swept, result: Ok(claimed) }, Ok(())),
-            Err(error) => (Report { swept, result: Err(Box::new(errand)) }, Err(error)),
+        let claimed = update(&store, &endpoint, &mut request, &mut swept)
+            .and_then(|()| store.claim(&endpoint.queue, request.want, |event| prepare(&endpoint, event)));
+        match claimed {
+            Ok(claimed) => (StoreReply { swept, result: Ok(claimed) }, Ok(())),
+            Err(error) => (StoreReply { swept, result: Err(Box::new(request)) }, Err(error)),
         }
     })
     .await
 }
 
-/// Takes from `errand` what it has done.
+/// Takes from `request` what it has done.
 fn update(
     store: &Store,
-    Endpoint { name, .. }: &Endpoint,
-    errand: &mut Errand,
+    Endpoint { queue, .. }: &Endpoint,
+    request: &mut StoreRequest,
     swept: &mut Option<(DeadCount, Arc<str>)>,
 ) -> io::Result<()> {
-    if let Some(standing) = errand.standing.take() {
-        store.set_health(name, standing);
+    if let Some(health) = request.health.take() {
+        store.set_health(queue, health);
     }
-    store.settle(name, &mut errand.settlements)?;
-    if errand.retry_now {
-        store.retry_now(name)?;
-        errand.retry_now = false;
+    store.settle(queue, &mut request.settlements)?;
+    if request.retry_now {
+        store.retry_now(queue)?;
+        request.retry_now = false;
     }
-    if let Some(sweep) = errand.sweep.take() {
+    if let Some(sweep) = request.sweep.take() {
         let last_reason = RefCell::new(None);
-        let dead_count = store.sweep(name, &|wait| {
+        let count = store.sweep(queue, &|wait| {
             sweep.verdict(wait).inspect(|reason| _ = last_reason.replace(Some(reason.clone())))
         })?;
-        *swept = last_reason.take().filter(|_| dead_count.events > 0).map(|reason| (dead_count, reason));
+        *swept = last_reason.take().filter(|_| count.events > 0).map(|reason| (count, reason));
     }
     Ok(())
 }
 
-fn prepare(endpoint: &Endpoint, event: &Event) -> Result<Envelope, Arc<str>> {
-    endpoint.wire.envelope(event).map(|body| Envelope::new(event, body)).map_err(|why| clipped(&why))
+fn prepare(Endpoint { wire, .. }: &Endpoint, event: &Event) -> Result<Envelope, Arc<str>> {
+    wire.envelope(event)
+        .map(|body| Envelope::new(wire.id_of(event), event, body))
+        .map_err(|why| clipped(&why))
 }

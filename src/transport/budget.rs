@@ -25,6 +25,10 @@ pub fn set_max_sockets(most: usize) {
     MAX_SOCKETS.store(most, Ordering::Relaxed);
 }
 
+pub fn max_sockets() -> usize {
+    MAX_SOCKETS.load(Ordering::Relaxed)
+}
+
 /// Counts one socket for as long as it lives.
 pub struct SocketPermit(());
 

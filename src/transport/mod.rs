@@ -26,7 +26,7 @@ mod verifier;
 
 use ipnet::IpNet;
 
-pub use budget::set_max_sockets;
+pub use budget::{max_sockets, set_max_sockets};
 pub use client::Client;
 pub use error::{Cause, Error};
 pub use exchange::{Patience, Response};

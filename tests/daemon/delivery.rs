@@ -45,7 +45,11 @@ fn headers_appear_once_in_their_own_case_with_host_first() {
 fn a_payloads_bytes_survive_batching_restart_and_replay() {
     let payload = r#"{"z":1.10,"a":18446744073709551617,"e":1e400,"s":"é😀\u0000"}"#;
     let receiver = Receiver::answering(400);
-    let daemon = Daemon::start(&endpoint("crm", &receiver.url, "batch = { max_events = 2, timeout = 60 }"));
+    let daemon = Daemon::start(&endpoint(
+        "crm",
+        &receiver.url,
+        "batch = { max_events = 2, timeout = 60, split = false }",
+    ));
     let line = format!(r#"{{"type":"a","payload":{payload}}}"#);
     daemon.send(&line);
     let daemon = daemon.kill().start();

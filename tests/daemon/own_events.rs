@@ -33,7 +33,7 @@ fn an_endpoints_troubles_reach_only_those_who_ask() {
 fn deaths_are_summed_up_and_a_dying_report_causes_no_other() {
     let (refusing, watcher) = (Receiver::answering(400), Receiver::answering(400));
     let daemon = Daemon::start(
-        &(endpoint("crm", &refusing.url, "batch.max_events = 500")
+        &(endpoint("crm", &refusing.url, "batch = { max_events = 500, split = false }")
             + &endpoint("watcher", &watcher.url, "events = ['hookspool.*']")),
     );
     daemon.send(events(0..500, 1));

@@ -51,7 +51,10 @@ fn a_patch_merges_and_a_delete_keeps_the_backlog() {
     let changed = daemon
         .admin("PATCH /v1/endpoints/a", json!({ "batch": { "timeout": 2 }, "tenant": null, "paused": true }))
         .expect(200);
-    assert_eq!(changed["batch"], json!({ "max_events": 7, "timeout": "2s", "max_size": 1 << 20 }));
+    assert_eq!(
+        changed["batch"],
+        json!({ "max_events": 7, "timeout": "2s", "max_size": 1 << 20, "split": true })
+    );
     assert_eq!(
         (&changed["tenant"], &changed["state"], changed.get("secret")),
         (&Value::Null, &json!("paused"), None)

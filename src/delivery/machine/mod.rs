@@ -1,69 +1,101 @@
 //! One endpoint's decisions. Time and results go in through `handle_*`; what to do comes out of `poll_*`.
 //!
 //! After any `handle_*`, and at [`Machine::poll_timeout`], call [`Machine::poll_action`] until it
-//! gives `None`. At most one errand to the store is out at a time.
+//! gives `None`. At most one request to the store is out at a time.
 
+mod answers;
 mod batcher;
+mod dead_summary;
+mod departures;
+mod failure;
 mod health;
+mod late_retries;
 mod pace;
 mod prefetch;
-mod replies;
+mod reading;
 mod store_requests;
+mod streak;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use compact_str::CompactString;
+use foldhash::HashMap;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
+use answers::InFlight;
 use batcher::Batcher;
+use dead_summary::DeadSummary;
+pub use failure::{Failure, Symptom};
 use health::Health;
 pub use health::State;
+use late_retries::LateRetries;
 use pace::Pace;
-use prefetch::Hand;
-pub use replies::Failure;
-use replies::{Flight, Obituary};
-use store_requests::Errands;
-pub use store_requests::{Errand, Report};
+pub use pace::{SlowReason, Slowdown};
+use prefetch::Prefetch;
+use reading::Reading;
+use store_requests::StoreRequests;
+pub use store_requests::{StoreReply, StoreRequest};
 
 use crate::config::Policy;
 use crate::event::{Event, Id};
 use crate::store::{Fingerprint, Item, Outcome, StoredHealth};
 use crate::time::{Moment, WallTime};
 
-/// An event in its envelope.
+/// An event as its receiver gets it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Envelope {
     pub id: Id,
     pub kind: CompactString,
     pub tenant: Option<CompactString>,
     pub accepted_at: WallTime,
-    pub body: Vec<u8>,
+    pub body: Bytes,
 }
 
 impl Envelope {
-    pub fn new(event: &Event, body: Vec<u8>) -> Self {
+    pub fn new(id: Id, event: &Event, body: Vec<u8>) -> Self {
         let Event { kind, tenant, accepted_at, .. } = *event;
-        Self { id: event.id.clone(), kind: kind.into(), tenant: tenant.map(Into::into), accepted_at, body }
+        Self { id, kind: kind.into(), tenant: tenant.map(Into::into), accepted_at, body: body.into() }
     }
+}
+
+/// What the machine needs to know of the endpoint's config.
+#[derive(Clone)]
+pub struct Settings {
+    pub policy: Policy,
+    pub timeout: Duration,
+    pub fingerprint: Fingerprint,
+}
+
+/// The endpoint's access to what all endpoints share. After a refusal the machine is polled again
+/// when its turn has come. `responsive` says that the receiver answered its last request.
+pub trait Budget {
+    fn take_request(&mut self, responsive: bool) -> bool;
+    fn take_memory(&mut self, bytes: usize, responsive: bool) -> bool;
+    fn max_memory(&self) -> usize;
+    fn is_memory_short(&self) -> bool;
+    /// Probes are spaced out when very many endpoints are down.
+    fn least_probe_interval(&self) -> Duration;
 }
 
 #[derive(Debug)]
 pub enum Action {
     Send(Request),
     Handshake,
-    Run(Errand),
+    AskStore(StoreRequest),
     Tell(Notice),
 }
 
-pub type FlightId = u64;
+/// Grows with each request.
+pub type RequestId = u64;
 
 #[derive(Debug)]
 pub struct Request {
-    pub id: FlightId,
-    pub items: Vec<Item<Envelope>>,
+    pub id: RequestId,
+    pub items: Arc<Vec<Item<Envelope>>>,
     pub is_batch: bool,
     /// Counted from 1.
     pub attempt: u32,
@@ -80,46 +112,48 @@ pub enum Notice {
 
 pub struct Machine {
     policy: Policy,
+    timeout: Duration,
     health: Health,
     pace: Pace,
+    late_retries: LateRetries,
     batcher: Batcher,
-    hand: Hand,
-    errands: Errands,
-    flights: HashMap<FlightId, Flight>,
-    last_flight: FlightId,
-    obituary: Obituary,
+    prefetch: Prefetch,
+    reading: Reading,
+    store: StoreRequests,
+    in_flight: HashMap<RequestId, InFlight>,
+    bytes_in_flight: usize,
+    last_request: RequestId,
+    /// Requests of first tries since the last retry.
+    first_tries: u32,
+    dead_summary: DeadSummary,
     notices: VecDeque<Notice>,
-    /// Retries and waiting events take turns, so that neither can starve the other.
-    retries_go_next: bool,
     stopping: bool,
-    jitter: SmallRng,
+    random: SmallRng,
 }
 
 impl Machine {
-    /// `seed` makes the jitter.
-    pub fn new(
-        now: Moment,
-        policy: Policy,
-        fingerprint: Fingerprint,
-        standing: StoredHealth,
-        seed: u64,
-    ) -> Self {
+    /// `seed` makes the jitter, and picks the probes.
+    pub fn new(now: Moment, settings: Settings, stored: StoredHealth, seed: u64) -> Self {
         let mut machine = Self {
-            errands: Errands::new(standing.clone()),
-            health: Health::new(standing),
+            policy: settings.policy.clone(),
+            timeout: settings.timeout,
+            store: StoreRequests::new(stored.clone()),
+            health: Health::new(stored),
             pace: Pace::default(),
+            late_retries: LateRetries::default(),
             batcher: Batcher::new(now),
-            hand: Hand::default(),
-            flights: HashMap::new(),
-            last_flight: 0,
-            obituary: Obituary::default(),
+            prefetch: Prefetch::default(),
+            reading: Reading::default(),
+            in_flight: HashMap::default(),
+            bytes_in_flight: 0,
+            last_request: 0,
+            first_tries: 0,
+            dead_summary: DeadSummary::default(),
             notices: VecDeque::new(),
-            retries_go_next: true,
             stopping: false,
-            jitter: SmallRng::seed_from_u64(seed),
-            policy: policy.clone(),
+            random: SmallRng::seed_from_u64(seed),
         };
-        machine.handle_config(now, policy, fingerprint);
+        machine.handle_config(now, settings);
         machine
     }
 
@@ -127,178 +161,178 @@ impl Machine {
         self.health.state(&self.policy)
     }
 
-    pub fn standing(&self) -> &StoredHealth {
-        &self.health.standing
+    pub fn health(&self) -> &StoredHealth {
+        &self.health.stored
+    }
+
+    /// Whether it sends nothing but rare probes.
+    pub fn is_down(&self) -> bool {
+        self.state() == State::Failing && self.health.needs_probes()
     }
 
     pub fn in_flight(&self) -> usize {
-        self.flights.len()
+        self.in_flight.len()
+    }
+
+    /// What it uses of the shared memory budget.
+    pub fn memory(&self) -> usize {
+        self.reading.reserved + self.cost(self.prefetch.bytes() + self.bytes_in_flight)
     }
 
     /// Whether the store knows all that the machine does, and nothing is in flight.
     pub fn is_finished(&self) -> bool {
-        self.stopping && self.flights.is_empty() && self.errands.are_done()
+        self.stopping && self.in_flight.is_empty() && self.store.are_done()
     }
 
     /// Says whether the URL has changed, in which case the caller must abort what is in flight.
-    pub fn handle_config(&mut self, now: Moment, policy: Policy, fingerprint: Fingerprint) -> bool {
-        let old = self.health.standing.fingerprint;
+    pub fn handle_config(
+        &mut self,
+        now: Moment,
+        Settings { policy, timeout, fingerprint }: Settings,
+    ) -> bool {
+        let old = self.health.stored.fingerprint;
         if old != fingerprint || policy != self.policy {
-            self.drop_hand();
+            self.release_prefetched();
         }
-        if policy.rate_limit != self.policy.rate_limit {
+        if policy.rate_limit != self.policy.rate_limit || old.url != fingerprint.url {
             self.pace = Pace::default();
         }
-        self.policy = policy;
+        (self.policy, self.timeout) = (policy, timeout);
         self.health.adopt(now, &self.policy, fingerprint);
         if old != fingerprint {
             // The change may be the cure, so nothing should sit out its wait.
+            self.try_now();
             self.batcher.forget_limit();
-            self.errands.retry_now();
+            self.store.retry_now();
         }
         if old.url != fingerprint.url {
             self.handle_aborted();
         }
-        self.errands.look_again();
+        self.store.look_again();
         old.url != fingerprint.url
     }
 
     /// The queue has news.
     pub fn handle_arrival(&mut self) {
-        self.errands.look_again();
+        self.store.look_again();
     }
 
     /// Events have left the queue behind the machine's back.
     pub fn handle_purge(&mut self) {
-        self.drop_hand();
+        self.release_prefetched();
     }
 
     pub fn handle_replay(&mut self) {
-        self.health.try_now();
-        self.errands.look_again();
+        self.try_now();
+        self.store.look_again();
     }
 
     pub fn handle_pause(&mut self) {
-        self.health.standing.paused = true;
-        self.drop_hand();
+        self.health.stored.paused = true;
+        self.release_prefetched();
     }
 
     pub fn handle_resume(&mut self, now: Moment) {
-        if self.health.standing.disabled.is_some() {
-            self.errands.retry_now();
+        if self.health.stored.disabled.is_some() {
+            self.store.retry_now();
         }
         self.health.resume(now);
-        self.errands.look_again();
+        self.try_now();
+        self.store.look_again();
     }
 
     pub fn handle_retry_now(&mut self) {
-        self.health.try_now();
-        self.batcher.flush_through(self.hand.last_fresh());
-        self.errands.retry_now();
+        self.try_now();
+        self.batcher.flush_through(self.prefetch.last_fresh());
+        self.store.retry_now();
     }
 
     /// Starts nothing more. What is in flight may still be answered, or aborted.
     pub fn handle_stop(&mut self) {
         self.stopping = true;
-        self.drop_hand();
+        self.release_prefetched();
     }
 
     /// All that was in flight is gone, and does not count as tried.
     pub fn handle_aborted(&mut self) {
-        self.drop_hand();
+        self.release_prefetched();
         self.health.handshake_in_flight = false;
-        for (_, flight) in self.flights.drain() {
-            self.errands.settle_now(flight.events, Outcome::Released);
+        self.bytes_in_flight = 0;
+        for (_, request) in self.in_flight.drain() {
+            self.store.settle_now(request.events(), Outcome::Released);
         }
     }
 
-    pub fn handle_handshake(&mut self, now: Moment, passed: bool) {
-        self.health.note_handshake(now, passed, &self.policy);
-        self.errands.look_again();
+    pub fn handle_handshake(&mut self, now: Moment, reply: Result<(), Failure>) {
+        match reply {
+            Err(failure) if failure.is_no_attempt() => self.health.postpone_handshake(now),
+            _ => self.health.note_handshake(now, reply.is_ok(), &self.policy),
+        }
+        self.store.look_again();
     }
 
-    pub fn poll_action(&mut self, now: Moment) -> Option<Action> {
+    pub fn poll_action(&mut self, now: Moment, budget: &mut impl Budget) -> Option<Action> {
+        let oldest_sent = || self.in_flight.values().map(|request| request.sent_at).min();
+        if let Some(failing) = self.health.raise_alarm_if_due(now, oldest_sent) {
+            self.release_prefetched();
+            self.notices.push_back(failing);
+        }
         if let Some(notice) =
-            self.notices.pop_front().or_else(|| self.obituary.take_if_due(now, self.stopping))
+            self.notices.pop_front().or_else(|| self.dead_summary.take_if_due(now, self.stopping))
         {
             return Some(Action::Tell(notice));
         }
-        if !self.stopping && self.health.start_handshake(now, &self.policy) {
+        let needs_handshake = self.health.handshake_due(&self.policy).is_some_and(|due| due <= now);
+        if needs_handshake && !self.stopping && budget.take_request(false) {
+            self.health.handshake_in_flight = true;
             return Some(Action::Handshake);
         }
-        self.poll_request(now).map(Action::Send).or_else(|| self.poll_errand(now).map(Action::Run))
+        if !self.health.needs_probes() {
+            self.pace.lapse_if_due(now);
+        }
+        if let Some(request) = self.poll_request(now, budget) {
+            return Some(Action::Send(request));
+        }
+        if let Some(request) = self.poll_store_request(now, budget) {
+            return Some(Action::AskStore(request));
+        }
+        // A batch that was just refused the memory to grow leaves as it is.
+        self.reading.is_starved.then(|| self.poll_request(now, budget))?.map(Action::Send)
     }
 
     /// When there may be something to do although nothing has happened.
     pub fn poll_timeout(&self, now: Moment) -> Option<Moment> {
-        let batch = self.policy.batch.filter(|_| self.hand.last_fresh().is_some());
-        let departures = [
+        let batch = self.policy.batch.filter(|_| self.prefetch.last_fresh().is_some());
+        let deadlines = [
             batch.map(|batch| self.batcher.deadline(&batch)),
-            (!self.hand.is_empty()).then(|| self.next_departure()),
+            (!self.prefetch.is_empty()).then(|| self.next_departure()),
+            self.next_retry_allowed(),
             self.health.handshake_due(&self.policy),
-            self.obituary.due(),
+            self.health.alarm_due(),
+            self.pace.lapses_at().filter(|_| !self.health.needs_probes()),
+            self.dead_summary.due(),
         ];
-        departures.into_iter().chain(self.errand_deadlines()).flatten().filter(|at| *at > now).min()
+        deadlines.into_iter().chain(self.store_deadlines()).flatten().filter(|at| *at > now).min()
     }
 
-    /// How many requests may be in flight.
-    fn window(&self) -> usize {
-        match self.state() {
-            _ if self.stopping => 0,
-            State::Active | State::Failing if self.policy.ordered => 1,
-            State::Active | State::Failing => self.pace.window(self.policy.concurrency),
-            _ => 0,
+    /// Ends every wait that the receiver's answers have caused.
+    fn try_now(&mut self) {
+        self.health.try_now();
+        self.pace.try_now();
+        self.late_retries = LateRetries::default();
+    }
+
+    /// Gives back all that is claimed and not in flight, and all that the store is about to bring.
+    fn release_prefetched(&mut self) {
+        for settlement in self.prefetch.clear() {
+            self.store.settle_now(settlement.events, settlement.outcome);
         }
+        self.store.disown_claims();
     }
 
-    fn next_departure(&self) -> Moment {
-        self.pace.next_allowed.max(self.health.next_allowed())
-    }
-
-    fn poll_request(&mut self, now: Moment) -> Option<Request> {
-        if self.flights.len() >= self.window() || now < self.next_departure() {
-            return None;
-        }
-        let (attempts, items) = loop {
-            let (attempts, items) = self.take_next(now)?;
-            let items = self.bury_expired(now, attempts, items);
-            if !items.is_empty() {
-                break (attempts, items);
-            }
-        };
-        self.pace.note_request(now, self.policy.rate_limit);
-        self.health.note_request(now, &self.policy);
-        self.errands.note_sent(items.len());
-        self.last_flight += 1;
-        let id = self.last_flight;
-        self.flights.insert(id, Flight::of(&items, attempts + 1));
-        Some(Request { id, items, is_batch: self.policy.batch.is_some(), attempt: attempts + 1 })
-    }
-
-    /// The next request's members, and the attempts that they have had.
-    fn take_next(&mut self, now: Moment) -> Option<(u32, Vec<Item<Envelope>>)> {
-        let more_wait = self.errands.hints.has_fresh;
-        let fresh = match &self.policy.batch {
-            Some(batch) => self.batcher.ready(now, batch, self.hand.fresh(), more_wait),
-            None => self.hand.fresh().len().min(1),
-        };
-        if (fresh == 0 || self.retries_go_next || self.policy.ordered)
-            && let Some(retry) = self.hand.take_retry(self.policy.batch.is_none())
-        {
-            self.retries_go_next = false;
-            return Some(retry);
-        }
-        (fresh > 0).then(|| {
-            self.retries_go_next = true;
-            self.batcher.note_departure(now);
-            (0, self.hand.take_fresh(fresh))
-        })
-    }
-
-    /// Gives back all that is claimed and not in flight, and all that the errand under way will bring.
-    fn drop_hand(&mut self) {
-        self.errands.settle_now(self.hand.clear(), Outcome::Released);
-        self.errands.disown_claims();
+    /// A batch is a second copy of its members.
+    fn cost(&self, bytes: usize) -> usize {
+        if self.policy.batch.is_some() { 2 * bytes } else { bytes }
     }
 }
 

@@ -4,22 +4,40 @@ use std::collections::VecDeque;
 
 use super::Envelope;
 use crate::event::Seq;
-use crate::store::{Item, Runs};
+use crate::store::{Item, Outcome, Runs, Settlement, Tries};
+use crate::time::Moment;
+
+/// The members of one request.
+#[derive(Default)]
+pub struct Group {
+    pub items: Vec<Item<Envelope>>,
+    pub tries: Tries,
+    /// When it was cut from a batch that had failed, if it was.
+    pub split_at: Option<Moment>,
+}
 
 #[derive(Default)]
-pub struct Hand {
+pub struct Prefetch {
     /// In order of acceptance.
     fresh: VecDeque<Item<Envelope>>,
-    retries: VecDeque<(u32, Vec<Item<Envelope>>)>,
+    retries: VecDeque<Group>,
+    /// Halves of failed batches. The next to leave is the last.
+    halves: Vec<Group>,
     pub fresh_bytes: usize,
+    /// Of the halves too.
     pub retry_bytes: usize,
 }
 
+/// The memory that these take.
 pub fn bytes_of<'a>(items: impl IntoIterator<Item = &'a Item<Envelope>>) -> usize {
-    items.into_iter().map(|item| item.prepared.body.len()).sum()
+    items.into_iter().map(|item| size_of_val(item) + item.prepared.body.len()).sum()
 }
 
-impl Hand {
+pub fn events_of<T>(items: &[Item<T>]) -> Runs {
+    items.iter().map(|item| item.seq).collect()
+}
+
+impl Prefetch {
     pub fn fresh(&self) -> &VecDeque<Item<Envelope>> {
         &self.fresh
     }
@@ -32,8 +50,20 @@ impl Hand {
         self.retries.len()
     }
 
+    pub fn next_retry(&self) -> Option<Tries> {
+        self.retries.front().map(|group| group.tries)
+    }
+
+    pub fn has_halves(&self) -> bool {
+        !self.halves.is_empty()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.fresh.is_empty() && self.retries.is_empty()
+        self.fresh.is_empty() && self.retries.is_empty() && self.halves.is_empty()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.fresh_bytes + self.retry_bytes
     }
 
     pub fn add_fresh(&mut self, items: Vec<Item<Envelope>>) {
@@ -45,35 +75,54 @@ impl Hand {
         }
     }
 
-    pub fn add_retry(&mut self, attempts: u32, items: Vec<Item<Envelope>>) {
-        self.retry_bytes += bytes_of(&items);
-        self.retries.extend((!items.is_empty()).then_some((attempts, items)));
+    pub fn add_retry(&mut self, tries: Tries, items: Vec<Item<Envelope>>) {
+        if !items.is_empty() {
+            self.retry_bytes += bytes_of(&items);
+            self.retries.push_back(Group { items, tries, split_at: None });
+        }
     }
 
-    pub fn take_fresh(&mut self, count: usize) -> Vec<Item<Envelope>> {
+    pub fn add_halves(&mut self, now: Moment, tries: Tries, mut items: Vec<Item<Envelope>>) {
+        self.retry_bytes += bytes_of(&items);
+        let second = items.split_off(items.len() / 2);
+        self.halves.extend([second, items].map(|items| Group { items, tries, split_at: Some(now) }));
+    }
+
+    pub fn take_fresh(&mut self, count: usize) -> Group {
         let items: Vec<_> = self.fresh.drain(..count).collect();
         self.fresh_bytes -= bytes_of(&items);
         if self.fresh.is_empty() {
             self.fresh = VecDeque::new();
         }
-        items
+        Group { items, ..Group::default() }
     }
 
     /// `singly` takes apart a batch that failed before batching was turned off.
-    pub fn take_retry(&mut self, singly: bool) -> Option<(u32, Vec<Item<Envelope>>)> {
-        let (attempts, mut items) = self.retries.pop_front()?;
-        if singly && items.len() > 1 {
-            self.retries.push_front((attempts, items.split_off(1)));
+    pub fn take_retry(&mut self, singly: bool) -> Option<Group> {
+        let mut group = self.retries.pop_front()?;
+        if singly && group.items.len() > 1 {
+            self.retries.push_front(Group { items: group.items.split_off(1), ..group });
         }
-        self.retry_bytes -= bytes_of(&items);
-        Some((attempts, items))
+        self.retry_bytes -= bytes_of(&group.items);
+        Some(group)
     }
 
-    pub fn clear(&mut self) -> Runs {
-        let Self { fresh, retries, .. } = std::mem::take(self);
+    pub fn take_half(&mut self) -> Option<Group> {
+        self.halves.pop().inspect(|group| self.retry_bytes -= bytes_of(&group.items))
+    }
+
+    /// Says how to give it all back. Halves stay apart, so that no splitting is done twice.
+    pub fn clear(&mut self) -> Vec<Settlement> {
+        let Self { fresh, retries, halves, .. } = std::mem::take(self);
         let mut seqs: Vec<_> =
-            fresh.iter().chain(retries.iter().flat_map(|(_, items)| items)).map(|item| item.seq).collect();
+            fresh.iter().chain(retries.iter().flat_map(|group| &group.items)).map(|item| item.seq).collect();
         seqs.sort_unstable();
-        seqs.into_iter().collect()
+        let mut settlements =
+            vec![Settlement { events: seqs.into_iter().collect(), outcome: Outcome::Released }];
+        for Group { items, tries, split_at } in halves {
+            let outcome = Outcome::Retry { tries, due: split_at.unwrap_or_default() };
+            settlements.push(Settlement { events: events_of(&items), outcome });
+        }
+        settlements
     }
 }

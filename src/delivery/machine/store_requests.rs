@@ -1,28 +1,24 @@
-//! What the machine has to tell the store, and to fetch from it.
+//! What the machine has to tell the store, and when it asks for more.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::replies::EXPIRED;
-use super::{Envelope, Machine, State};
-use crate::store::{
-    Claimed, DeadCount, Item, Outcome, QueueHints, Runs, Settlement, StoredHealth, Wait, Want,
-};
+use super::answers::EXPIRED;
+use super::prefetch::events_of;
+use super::{Budget, Envelope, Machine, State};
+use crate::store::{Claimed, DeadCount, Outcome, QueueHints, Runs, Settlement, StoredHealth, Wait, Want};
 use crate::time::Moment;
 use crate::units::show_duration;
 
-/// Successes wait this long for others, so that one errand settles many.
+/// Outcomes wait this long for others, so that one request to the store settles many.
 const SETTLING_DELAY: Duration = Duration::from_millis(10);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
 const LEAST_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-const MOST_PREFETCHED_EVENTS: usize = 2048;
-const MOST_PREFETCHED_BYTES: usize = 1 << 20;
-
 /// To be carried out in the order of its fields.
 #[derive(Debug)]
-pub struct Errand {
-    pub standing: Option<StoredHealth>,
+pub struct StoreRequest {
+    pub health: Option<StoredHealth>,
     pub settlements: Vec<Settlement>,
     pub retry_now: bool,
     pub sweep: Option<Sweep>,
@@ -32,11 +28,11 @@ pub struct Errand {
 /// An error in place of an envelope says why the event cannot be sent.
 pub type Prepared = Result<Envelope, Arc<str>>;
 
-pub struct Report {
+pub struct StoreReply {
     /// What a sweep moved to the dead queue, and why the last of them died.
     pub swept: Option<(DeadCount, Arc<str>)>,
-    /// If the store failed, the errand with what is left of it.
-    pub result: Result<Claimed<Prepared>, Box<Errand>>,
+    /// If the store failed, the request with what is left of it.
+    pub result: Result<Claimed<Prepared>, Box<StoreRequest>>,
 }
 
 #[derive(Debug)]
@@ -55,18 +51,17 @@ impl Sweep {
     }
 }
 
-pub struct Errands {
+#[derive(Default)]
+pub struct StoreRequests {
     pub hints: QueueHints,
     settlements: Vec<Settlement>,
-    stored_standing: StoredHealth,
+    stored_health: StoredHealth,
     must_retry_now: bool,
-    /// When an errand is needed, whatever the hand holds.
+    /// When a request is needed, whatever is prefetched.
     due: Option<Moment>,
     under_way: Option<UnderWay>,
     not_before: Moment,
     next_sweep: Moment,
-    /// Events sent lately. A stuck endpoint prefetches next to nothing.
-    appetite: usize,
 }
 
 struct UnderWay {
@@ -74,19 +69,9 @@ struct UnderWay {
     sweeping_since: Option<Moment>,
 }
 
-impl Errands {
-    pub fn new(stored_standing: StoredHealth) -> Self {
-        Self {
-            hints: QueueHints::default(),
-            settlements: Vec::new(),
-            stored_standing,
-            must_retry_now: false,
-            due: None,
-            under_way: None,
-            not_before: Moment::default(),
-            next_sweep: Moment::default(),
-            appetite: 0,
-        }
+impl StoreRequests {
+    pub fn new(stored_health: StoredHealth) -> Self {
+        Self { stored_health, ..Self::default() }
     }
 
     pub fn are_done(&self) -> bool {
@@ -103,153 +88,129 @@ impl Errands {
     }
 
     pub fn disown_claims(&mut self) {
-        self.under_way.iter_mut().for_each(|errand| errand.claims_are_wanted = false);
+        if let Some(under_way) = &mut self.under_way {
+            under_way.claims_are_wanted = false;
+        }
         self.look_again();
     }
 
     pub fn settle_now(&mut self, events: Runs, outcome: Outcome) {
-        self.settlements.extend((!events.is_empty()).then_some(Settlement { events, outcome }));
+        if !events.is_empty() {
+            self.settlements.push(Settlement { events, outcome });
+        }
         self.look_again();
     }
 
-    pub fn settle_soon(&mut self, now: Moment, delivered: Runs) {
+    pub fn settle_soon(&mut self, now: Moment, more: Runs, outcome: Outcome) {
         self.due = self.due.or(Some(now + SETTLING_DELAY));
         match self.settlements.last_mut() {
             Some(Settlement { events, outcome: Outcome::Delivered })
-                if events.span().end <= delivered.span().start =>
+                if outcome == Outcome::Delivered && events.span().end <= more.span().start =>
             {
-                delivered.runs().iter().for_each(|run| events.push(run.clone()));
+                more.runs().iter().for_each(|run| events.push(run.clone()));
             }
-            _ => self.settlements.push(Settlement { events: delivered, outcome: Outcome::Delivered }),
+            _ => self.settlements.push(Settlement { events: more, outcome }),
         }
-    }
-
-    pub fn note_sent(&mut self, events: usize) {
-        self.appetite = (self.appetite + 2 * events).min(MOST_PREFETCHED_EVENTS);
     }
 }
 
 impl Machine {
-    pub(super) fn errand_deadlines(&self) -> [Option<Moment>; 4] {
-        let Errands { due, hints, not_before, .. } = &self.errands;
-        [*due, hints.next_due.filter(|_| self.window() > 0), self.sweep_due(), Some(*not_before)]
+    pub(super) fn store_deadlines(&self) -> [Option<Moment>; 5] {
+        let StoreRequests { due, hints, not_before, .. } = &self.store;
+        let may_read = self.window() > 0 && (hints.has_fresh || hints.next_due.is_some());
+        let reading_starts = may_read.then(|| self.reading_starts());
+        [*due, hints.next_due.filter(|_| may_read), reading_starts, self.sweep_due(), Some(*not_before)]
     }
 
-    pub(super) fn poll_errand(&mut self, now: Moment) -> Option<Errand> {
-        if self.errands.under_way.is_some() || now < self.errands.not_before {
+    pub(super) fn poll_store_request(
+        &mut self,
+        now: Moment,
+        budget: &mut impl Budget,
+    ) -> Option<StoreRequest> {
+        if self.store.under_way.is_some() || now < self.store.not_before {
             return None;
         }
         let sweep = self.sweep_due().is_some_and(|due| due <= now).then(|| self.start_sweep(now));
-        let (want, errands) = (self.want(), &mut self.errands);
-        let is_needed = errands.due.is_some_and(|due| due <= now)
-            || (want.fresh_events > 0 && errands.hints.has_fresh)
-            || (want.retries > 0 && errands.hints.next_due.is_some_and(|due| due <= now));
-        if !is_needed {
+        let is_due = self.store.due.is_some_and(|due| due <= now);
+        let want = self.plan_read(now, is_due, budget);
+        if !is_due && want.bytes == 0 {
             return None;
         }
-        errands.due = None;
-        errands.under_way =
+        self.store.due = None;
+        self.store.under_way =
             Some(UnderWay { claims_are_wanted: true, sweeping_since: sweep.as_ref().map(|_| now) });
-        errands.appetite /= if want.fresh_events > 0 { 2 } else { 1 };
-        let standing = &self.health.standing;
-        Some(Errand {
-            standing: (*standing != errands.stored_standing).then(|| {
-                errands.stored_standing = standing.clone();
-                standing.clone()
-            }),
-            settlements: std::mem::take(&mut errands.settlements),
-            retry_now: std::mem::take(&mut errands.must_retry_now),
+        Some(StoreRequest {
+            health: self.health_to_store(),
+            settlements: std::mem::take(&mut self.store.settlements),
+            retry_now: std::mem::take(&mut self.store.must_retry_now),
             sweep,
             want,
         })
     }
 
-    pub fn handle_report(&mut self, now: Moment, Report { swept, result }: Report) {
-        let Some(UnderWay { claims_are_wanted, sweeping_since }) = self.errands.under_way.take() else {
+    /// In an outage the counts alone decide nothing, so a failed probe causes no write.
+    fn health_to_store(&mut self) -> Option<StoredHealth> {
+        let (health, stored) = (&self.health.stored, &mut self.store.stored_health);
+        let mut compared = health.clone();
+        if health.outage.is_some() && self.policy.disable_after == 0 && !self.stopping {
+            compared.failures_in_a_row = stored.failures_in_a_row;
+            compared.outage_failures = stored.outage_failures;
+        }
+        (compared != *stored).then(|| {
+            stored.clone_from(health);
+            health.clone()
+        })
+    }
+
+    pub fn handle_store_reply(&mut self, now: Moment, reply: StoreReply, budget: &mut impl Budget) {
+        let Some(UnderWay { claims_are_wanted, sweeping_since }) = self.store.under_way.take() else {
             return;
         };
         if let Some(started) = sweeping_since {
-            self.errands.next_sweep = now + LEAST_SWEEP_INTERVAL.max(10 * now.since(started));
+            self.store.next_sweep = now + LEAST_SWEEP_INTERVAL.max(10 * now.since(started));
         }
-        if let Some((dead_count, reason)) = swept {
-            self.obituary.add(now, dead_count, &reason);
+        if let Some((count, reason)) = reply.swept {
+            self.dead_summary.add(now, count, &reason);
         }
-        let claimed = match result {
-            Ok(claimed) => claimed,
+        match reply.result {
+            Ok(claimed) if claims_are_wanted => {
+                self.store.hints = claimed.hints;
+                self.keep_claimed(now, claimed, budget);
+            }
+            Ok(claimed) => {
+                self.store.hints = claimed.hints;
+                for items in claimed.retries.iter().map(|(_, items)| items).chain([&claimed.fresh]) {
+                    self.store.settle_now(events_of(items), Outcome::Released);
+                }
+            }
             Err(left) => {
-                self.errands.settlements.splice(..0, left.settlements);
-                self.errands.must_retry_now |= left.retry_now;
-                self.errands.not_before = now + PAUSE_AFTER_ERROR;
-                return self.errands.look_again();
-            }
-        };
-        self.errands.hints = claimed.hints;
-        if !claims_are_wanted {
-            for items in claimed.retries.iter().map(|(_, items)| items).chain([&claimed.fresh]) {
-                self.errands.settle_now(items.iter().map(|item| item.seq).collect(), Outcome::Released);
-            }
-            return;
-        }
-        for (crate::store::Tries { attempts, .. }, items) in claimed.retries {
-            let items = self.bury_unfit(now, attempts, items);
-            self.hand.add_retry(attempts, items);
-        }
-        let fresh = self.bury_unfit(now, 0, claimed.fresh);
-        self.hand.add_fresh(fresh);
-    }
-
-    fn bury_unfit(&mut self, now: Moment, attempts: u32, items: Vec<Item<Prepared>>) -> Vec<Item<Envelope>> {
-        let mut fit = Vec::with_capacity(items.len());
-        for item in items {
-            match item.prepared {
-                Ok(prepared) => fit.push(Item { seq: item.seq, wait: item.wait, prepared }),
-                Err(ref reason) => self.move_to_dead(now, &item, attempts, reason.clone()),
+                self.store.settlements.splice(..0, left.settlements);
+                self.store.must_retry_now |= left.retry_now;
+                self.store.not_before = now + PAUSE_AFTER_ERROR;
+                self.store.look_again();
             }
         }
-        fit
+        self.reading.reserved = 0;
     }
 
-    /// Tops the hand up once it is half empty.
-    fn want(&self) -> Want {
-        let (per_request, batch_size) =
-            self.policy.batch.map_or((1, 0), |batch| (batch.max_events, batch.max_size));
-        let (requests, appetite) = match self.window() {
-            0 => (0, 0),
-            _ if self.state() == State::Failing => (1, 0),
-            window => (window, self.errands.appetite),
-        };
-        let bytes = MOST_PREFETCHED_BYTES.max(batch_size);
-        let events = (requests * per_request).max(appetite).min(MOST_PREFETCHED_EVENTS);
-        let (fresh, retries) = (self.hand.fresh().len(), self.hand.retries());
-        let wants_fresh = fresh < per_request.max(events / 2) && self.hand.fresh_bytes < bytes;
-        let wants_retries = retries <= requests / 2 && self.hand.retry_bytes < bytes;
-        Want {
-            fresh_events: if wants_fresh { events.saturating_sub(fresh) as u64 } else { 0 },
-            retries: if wants_retries { requests - retries } else { 0 },
-            bytes,
-            start: Default::default(),
-            ordered: self.policy.ordered,
-        }
-    }
-
-    /// While the endpoint is failing: since when, and for how long an event puts up with that.
+    /// While the endpoint is down: since when, and for how long an event puts up with that.
     fn patience(&self) -> Option<(Moment, Duration)> {
-        let outage = self.health.standing.outage.filter(|_| self.state() == State::Failing)?;
+        let outage = self.health.confirmed_outage().filter(|_| self.state() == State::Failing)?;
         Some((outage.since, outage.excused + self.policy.retry.span()))
     }
 
     fn sweep_due(&self) -> Option<Moment> {
-        let earliest = self.errands.hints.earliest;
+        let earliest = self.store.hints.earliest;
         let outlasted = earliest
             .oldest
             .and_then(|oldest| self.patience().map(|(since, patience)| since.max(oldest) + patience));
         Moment::earliest(earliest.first_expiry, outlasted)
             .filter(|_| !self.stopping)
-            .map(|due| due.max(self.errands.next_sweep))
+            .map(|due| due.max(self.store.next_sweep))
     }
 
     fn start_sweep(&mut self, now: Moment) -> Sweep {
-        self.drop_hand();
+        self.release_prefetched();
         let outage =
             self.patience().filter(|(since, patience)| *since + *patience <= now).map(|(_, patience)| {
                 let span = show_duration(self.policy.retry.span());

@@ -2,7 +2,10 @@ use super::*;
 use crate::config::Batch;
 
 fn batching(max_events: usize, max_size: usize) -> Policy {
-    Policy { batch: Some(Batch { max_events, max_size, timeout: seconds(30) }), ..Policy::default() }
+    Policy {
+        batch: Some(Batch { max_events, max_size, timeout: seconds(30), split: true }),
+        ..Policy::default()
+    }
 }
 
 fn departures(rig: &Rig) -> Vec<(u64, usize)> {
@@ -64,5 +67,58 @@ fn an_event_that_does_not_fit_the_format_blocks_nothing() {
     let mut rig = Rig::new(Policy { ordered: true, ..batching(2, 1 << 20) }, |_| status(200));
     [9, 0, 9].into_iter().for_each(|size| rig.submit_one(size, None, false));
     rig.run(seconds(1));
-    assert_eq!((&rig.sent[0].events, &rig.queue[&2].fate), (&vec![1, 3], &Fate::Dead("unfit".into())));
+    assert_eq!((&rig.sent[0].events, &rig.queue[2].fate), (&vec![1, 3], &Fate::Dead("unfit".into())));
+}
+
+fn refusing_event_17(code: u16) -> impl FnMut(&Sent) -> Answer {
+    move |sent| status(if sent.events.contains(&17) { code } else { 200 })
+}
+
+#[test]
+fn a_400_halves_a_batch_at_once_until_its_bad_member_stands_alone() {
+    for ordered in [false, true] {
+        let mut rig = Rig::new(Policy { ordered, ..batching(50, 1 << 20) }, refusing_event_17(400));
+        rig.submit(100);
+        rig.run(seconds(1));
+        assert_eq!((rig.delivered(), &rig.queue[17].fate), (99, &Fate::Dead("HTTP 400".into())));
+        assert!(rig.sent.len() <= 14 && rig.sent.iter().all(|sent| sent.attempt == 1));
+        let taken = rig.sent.iter().filter(|sent| !sent.events.contains(&17)).flat_map(|sent| &sent.events);
+        assert!(taken.is_sorted() || !ordered);
+    }
+}
+
+#[test]
+fn other_failures_halve_a_batch_before_it_dies_and_later_ones_at_once() {
+    for (schedule, split_at) in [(Policy::default().retry.schedule, 40), (vec![seconds(1)], 1), (vec![], 0)] {
+        let mut policy = batching(50, 1 << 20);
+        policy.retry.schedule = schedule;
+        let mut rig = Rig::new(policy, |sent| {
+            status(if sent.events.iter().any(|seq| seq % 50 == 17) { 500 } else { 200 })
+        });
+        rig.submit(50);
+        rig.run(seconds(100));
+        assert_eq!((rig.delivered(), rig.last_arrival()), (49, seconds(split_at)));
+        rig.submit(50);
+        rig.run(2 * DAY);
+        assert_eq!((rig.delivered(), rig.dead(), rig.last_arrival()), (98, 2, seconds(100)));
+    }
+}
+
+#[test]
+fn a_batch_that_may_not_be_split_dies_whole() {
+    let batch = Batch { split: false, ..Batch::default() };
+    let mut rig = Rig::new(Policy { batch: Some(batch), ..Policy::default() }, refusing_event_17(400));
+    rig.submit(50);
+    rig.run(DAY);
+    assert_eq!((rig.sent.len(), rig.dead()), (1, 50));
+}
+
+#[test]
+fn a_batch_leaves_smaller_when_memory_is_short() {
+    let mut rig = Rig::new(batching(500, 1 << 30), |_| Answer { after: millis(10), ..status(200) });
+    rig.memory.most = 100_000;
+    (0..100).for_each(|_| rig.submit_one(10_000, None, false));
+    rig.run(seconds(1));
+    assert_eq!(rig.delivered(), 100);
+    assert!(rig.most_memory_used <= 100_000, "{}", rig.most_memory_used);
 }

@@ -1,6 +1,10 @@
 mod batches;
+mod health;
 mod property;
+mod queue;
+mod receivers;
 mod rig;
+mod simulation;
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -8,6 +12,7 @@ use std::rc::Rc;
 use rig::*;
 
 use super::*;
+use crate::transport::Cause;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
@@ -28,7 +33,7 @@ fn a_failing_event_gets_18_attempts_in_a_day_and_then_dies() {
     ];
     assert_eq!(rig.times(), expected);
     let reason: Arc<str> = "HTTP 500, after 18 attempts".into();
-    assert_eq!(rig.queue[&1].fate, Fate::Dead(reason.clone()));
+    assert_eq!(rig.queue[1].fate, Fate::Dead(reason.clone()));
     assert_eq!(rig.notices, [Notice::Dead { events: 1, reason, public: true }]);
     assert_eq!(rig.machine.poll_timeout(rig.now), None);
 }
@@ -56,12 +61,12 @@ fn jitter_only_lengthens_a_wait() {
 }
 
 #[test]
-fn a_400_kills_at_once_and_is_no_outage() {
+fn a_400_kills_at_once() {
     let mut rig = Rig::new(Policy::default(), |_| status(400));
-    rig.submit(100);
-    rig.run(seconds(2));
-    assert_eq!((rig.sent.len(), rig.dead(), rig.machine.state()), (100, 100, State::Active));
-    assert_eq!(rig.notices, [Notice::Dead { events: 100, reason: "HTTP 400".into(), public: true }]);
+    rig.submit(10);
+    rig.run(DAY);
+    assert_eq!((rig.sent.len(), rig.dead(), rig.machine.state()), (10, 10, State::Active));
+    assert_eq!(rig.notices, [Notice::Dead { events: 10, reason: "HTTP 400".into(), public: true }]);
 }
 
 #[test]
@@ -108,23 +113,18 @@ fn a_failing_endpoint_gets_probes_in_turn_and_then_a_ramp() {
     rig.submit(1000);
     rig.run(seconds(41));
     assert_eq!(rig.machine.state(), State::Failing);
-    let probes: Vec<_> = rig.sent.iter().filter(|sent| sent.at >= seconds(1)).collect();
-    assert_eq!(
-        probes.iter().map(|sent| sent.at.as_secs()).collect::<Vec<_>>(),
-        [5, 10, 15, 20, 25, 30, 35, 40]
-    );
-    assert!(
-        probes[1..].windows(2).all(|pair| (pair[0].attempt == 1) != (pair[1].attempt == 1)),
-        "{probes:?}"
-    );
+    let probes: Vec<_> = rig.sent.iter().filter(|sent| sent.at >= seconds(3)).collect();
+    assert!(probes.len() == 7 && probes.windows(2).all(|pair| pair[1].at - pair[0].at == seconds(5)));
+    assert!(probes.windows(2).all(|pair| (pair[0].attempt == 1) != (pair[1].attempt == 1)), "{probes:?}");
+    let has_probe_in =
+        |part: std::ops::Range<u64>| rig.sent.iter().any(|sent| part.contains(&sent.events[0]));
+    assert!(has_probe_in(1000..1001) && has_probe_in(100..900));
 
     answer.set(200);
     rig.sent.clear();
     rig.run(seconds(120));
-    let most_at_once = |until: u128| {
-        rig.sent.iter().filter(|sent| sent.at.as_millis() < until).map(|sent| sent.beside + 1).max()
-    };
-    assert_eq!([45_400, 45_700, 47_000].map(most_at_once), [Some(1), Some(2), Some(32)]);
+    let most_at_once = |first: usize| rig.sent[..first].iter().map(|sent| sent.beside + 1).max();
+    assert_eq!([1, 3, 7, 64].map(most_at_once), [1, 2, 4, 32].map(Some));
     assert_eq!(rig.delivered(), 1000);
     assert!(matches!(rig.notices[..], [Notice::Failing { .. }, Notice::Recovered { public: true, .. }]));
 }
@@ -133,7 +133,7 @@ fn a_failing_endpoint_gets_probes_in_turn_and_then_a_ramp() {
 fn events_die_after_waiting_through_a_whole_span_of_failure() {
     let mut policy = Policy::default();
     policy.retry.schedule = vec![seconds(50); 2];
-    let mut rig = Rig::new(policy, |_| status(500));
+    let mut rig = Rig::new(policy, |_| no_answer(Cause::Unreachable));
     rig.submit(500);
     rig.run(seconds(60));
     rig.submit(500);

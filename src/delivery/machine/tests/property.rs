@@ -31,6 +31,7 @@ fn policies() -> impl Strategy<Value = Policy> {
         max_events,
         max_size,
         timeout: seconds(3),
+        split: max_size % 4 > 0,
     });
     let schedule = prop::collection::vec((1..40u64).prop_map(seconds), 0..5);
     (1..6usize, any::<bool>(), any::<bool>(), prop::option::of(batch), schedule).prop_map(
@@ -45,7 +46,7 @@ fn policies() -> impl Strategy<Value = Policy> {
 
 fn answers() -> impl Strategy<Value = Vec<(u16, u64)>> {
     prop::collection::vec(
-        (prop::sample::select(vec![200, 200, 500, 500, 500, 400, 413, 429]), 0..3000u64),
+        (prop::sample::select(vec![200, 200, 500, 500, 500, 400, 413, 429, 503]), 0..3000u64),
         1..12,
     )
 }
@@ -55,14 +56,15 @@ proptest! {
 
     #[test]
     fn every_event_ends_delivered_or_dead_and_none_is_sent_early(
-        policy in policies(), steps in steps(), answers in answers(), errand_millis in 0..30u64,
+        policy in policies(), steps in steps(), answers in answers(), store_millis in 0..30u64,
+        memory in prop::sample::select(vec![1, 2000, 1 << 30]),
     ) {
         let mut script = answers.clone().into_iter().cycle();
         let mut rig = Rig::new(policy.clone(), move |_| {
-            let (status, millis) = script.next().unwrap();
-            Answer { status, after: Duration::from_millis(millis), retry_after: Some(seconds(7)) }
+            let (code, after) = script.next().unwrap();
+            Answer { after: millis(after), retry_after: Some(seconds(7)), ..status(code) }
         });
-        rig.errand_takes = Duration::from_millis(errand_millis);
+        (rig.store_takes, rig.memory.most) = (millis(store_millis), memory);
         let has_crashes = steps.iter().any(|step| matches!(step, Step::Crash));
         for step in steps.into_iter().chain([Step::Resume, Step::Run(86_400_000)]) {
             match step {
@@ -75,7 +77,7 @@ proptest! {
                 Step::Crash => rig.crash(),
             }
         }
-        prop_assert_eq!(rig.delivered() + rig.dead(), rig.queue.len());
+        prop_assert_eq!(rig.delivered() + rig.dead(), rig.queue.events.len());
         prop_assert_eq!(rig.machine.poll_timeout(rig.now), None);
 
         let (mut answered_at, mut accepted) = (HashMap::new(), Vec::new());
@@ -90,7 +92,7 @@ proptest! {
             }
             accepted.extend(sent.events.iter().filter(|_| status == 200).copied());
         }
-        let delivered = rig.queue.iter().filter(|(_, event)| event.fate == Fate::Delivered);
+        let delivered = rig.queue.events.iter().filter(|(_, event)| event.fate == Fate::Delivered);
         let delivered: Vec<_> = delivered.map(|(seq, _)| *seq).collect();
         prop_assert!(delivered.iter().all(|seq| accepted.contains(seq)));
         if !has_crashes {

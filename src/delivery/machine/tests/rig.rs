@@ -3,29 +3,21 @@
 use std::collections::BTreeMap;
 
 use super::super::*;
+pub use super::queue::Fate;
+use super::queue::Queue;
 use crate::event::Seq;
-use crate::store::{Claimed, DeadCount, EarliestTimes, QueueHints, Settlement, Wait, Want};
-use crate::time::WallTime;
+use crate::store::Wait;
+use crate::transport::Cause;
 
 pub const START: Moment = Moment::from_micros(1_000_000_000);
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn seconds(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Fate {
-    Waiting,
-    Retrying { attempts: u32, due: Moment, group: Seq },
-    Delivered,
-    Dead(Arc<str>),
-}
-
-pub struct Stored {
-    pub fate: Fate,
-    wait: Wait,
-    size: usize,
-    claimed: bool,
+pub fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -38,46 +30,108 @@ pub struct Sent {
     pub beside: usize,
 }
 
+/// One that comes after the time-out is a time-out.
+#[derive(Clone, Copy, Debug)]
 pub struct Answer {
-    pub status: u16,
+    pub symptom: Symptom,
     pub after: Duration,
     pub retry_after: Option<Duration>,
 }
 
 pub fn status(status: u16) -> Answer {
-    Answer { status, after: Duration::ZERO, retry_after: None }
+    Answer { symptom: Symptom::Status(status), after: Duration::ZERO, retry_after: None }
+}
+
+pub fn no_answer(cause: Cause) -> Answer {
+    let after = if cause == Cause::TimedOut { TIMEOUT } else { Duration::ZERO };
+    Answer { symptom: Symptom::NoAnswer(cause), after, retry_after: None }
+}
+
+impl Answer {
+    fn reply(self) -> Result<(), Failure> {
+        let error = match self.symptom {
+            Symptom::Status(200) => return Ok(()),
+            Symptom::Status(status) => format!("HTTP {status}"),
+            Symptom::NoAnswer(cause) => format!("{cause:?}"),
+        };
+        Err(Failure { symptom: self.symptom, retry_after: self.retry_after, error: error.into() })
+    }
+}
+
+/// A budget that nobody else draws on.
+pub struct Memory {
+    pub most: usize,
+    used: usize,
+}
+
+impl Budget for Memory {
+    fn take_request(&mut self, _: bool) -> bool {
+        true
+    }
+
+    fn take_memory(&mut self, bytes: usize, _: bool) -> bool {
+        let fits = self.used == 0 || self.used + bytes <= self.most;
+        self.used += if fits { bytes } else { 0 };
+        fits
+    }
+
+    fn max_memory(&self) -> usize {
+        self.most
+    }
+
+    fn is_memory_short(&self) -> bool {
+        self.used > self.most / 2
+    }
+
+    fn least_probe_interval(&self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 pub struct Rig {
     pub machine: Machine,
     pub now: Moment,
-    pub queue: BTreeMap<Seq, Stored>,
+    pub queue: Queue,
     pub receiver: Box<dyn FnMut(&Sent) -> Answer>,
     pub sent: Vec<Sent>,
+    /// When each event was first answered with 200.
+    pub arrived: BTreeMap<Seq, Duration>,
     pub handshakes: Vec<Duration>,
     pub passes_handshake: bool,
     pub notices: Vec<Notice>,
-    pub errand_takes: Duration,
-    standing: StoredHealth,
-    answers: BTreeMap<(Moment, FlightId), Answer>,
-    report: Option<(Moment, Report)>,
+    pub store_takes: Duration,
+    pub memory: Memory,
+    pub most_memory_used: usize,
+    answers: BTreeMap<(Moment, RequestId), (Answer, Vec<Seq>)>,
+    store_reply: Option<(Moment, StoreReply)>,
+}
+
+fn settings(policy: Policy, fingerprint: Fingerprint) -> Settings {
+    Settings { policy, timeout: TIMEOUT, fingerprint }
 }
 
 impl Rig {
     pub fn new(policy: Policy, receiver: impl FnMut(&Sent) -> Answer + 'static) -> Self {
         Self {
-            machine: Machine::new(START, policy, Fingerprint::default(), StoredHealth::default(), 1),
+            machine: Machine::new(
+                START,
+                settings(policy, Fingerprint::default()),
+                StoredHealth::default(),
+                1,
+            ),
             now: START,
-            queue: BTreeMap::new(),
+            queue: Queue::default(),
             receiver: Box::new(receiver),
             sent: Vec::new(),
+            arrived: BTreeMap::new(),
             handshakes: Vec::new(),
             passes_handshake: false,
             notices: Vec::new(),
-            errand_takes: Duration::ZERO,
-            standing: StoredHealth::default(),
+            store_takes: Duration::ZERO,
+            memory: Memory { most: 1 << 30, used: 0 },
+            most_memory_used: 0,
             answers: BTreeMap::new(),
-            report: None,
+            store_reply: None,
         }
     }
 
@@ -87,29 +141,28 @@ impl Rig {
 
     /// An event of size 0 does not fit the format.
     pub fn submit_one(&mut self, size: usize, ttl: Option<Duration>, own: bool) {
-        let stored =
-            Stored { fate: Fate::Waiting, wait: Wait::new(self.now, ttl, own), size, claimed: false };
-        self.queue.insert(self.queue.len() as Seq + 1, stored);
+        self.queue.push(size, Wait::new(self.now, ttl, own));
         self.machine.handle_arrival();
     }
 
     pub fn crash(&mut self) {
         self.answers.clear();
-        self.report = None;
-        self.queue.values_mut().for_each(|event| event.claimed = false);
-        let standing = self.standing.clone();
-        self.machine = Machine::new(self.now, self.machine.policy.clone(), standing.fingerprint, standing, 1);
+        self.store_reply = None;
+        self.queue.forget_claims();
+        let health = self.queue.health.clone();
+        self.machine =
+            Machine::new(self.now, settings(self.machine.policy.clone(), health.fingerprint), health, 1);
     }
 
     pub fn change_url(&mut self) {
         let fingerprint =
-            Fingerprint { url: self.now.as_micros() + self.machine.standing().fingerprint.url, request: 0 };
-        assert!(self.machine.handle_config(self.now, self.machine.policy.clone(), fingerprint));
+            Fingerprint { url: self.now.as_micros() + self.machine.health().fingerprint.url, request: 0 };
+        assert!(self.machine.handle_config(self.now, settings(self.machine.policy.clone(), fingerprint)));
         self.answers.clear();
     }
 
     pub fn count(&self, wanted: impl Fn(&Fate) -> bool) -> usize {
-        self.queue.values().filter(|event| wanted(&event.fate)).count()
+        self.queue.events.values().filter(|event| wanted(&event.fate)).count()
     }
 
     pub fn delivered(&self) -> usize {
@@ -124,25 +177,39 @@ impl Rig {
         self.sent.iter().map(|sent| sent.at.as_secs()).collect()
     }
 
+    pub fn alarms(&self) -> usize {
+        self.notices.iter().filter(|notice| matches!(notice, Notice::Failing { .. })).count()
+    }
+
+    pub fn last_arrival(&self) -> Duration {
+        self.arrived.values().max().copied().unwrap_or_default()
+    }
+
     /// Jumps from one deadline to the next.
     pub fn run(&mut self, duration: Duration) {
         let end = self.now + duration;
         loop {
-            while let Some(action) = self.machine.poll_action(self.now) {
+            self.memory.used = self.machine.memory();
+            while let Some(action) = self.machine.poll_action(self.now, &mut self.memory) {
                 self.carry_out(action);
             }
+            self.most_memory_used = self.most_memory_used.max(self.machine.memory());
             let answer_at = self.answers.keys().next().map(|(at, _)| *at);
-            let next =
-                [self.report.as_ref().map(|(at, _)| *at), answer_at, self.machine.poll_timeout(self.now)];
+            let next = [
+                self.store_reply.as_ref().map(|(at, _)| *at),
+                answer_at,
+                self.machine.poll_timeout(self.now),
+            ];
             let Some(next) = next.into_iter().flatten().min().filter(|next| *next <= end) else { break };
             self.now = next;
-            if let Some((_, report)) = self.report.take_if(|(at, _)| *at == next) {
-                self.machine.handle_report(next, report);
+            if let Some((_, reply)) = self.store_reply.take_if(|(at, _)| *at == next) {
+                self.machine.handle_store_reply(next, reply, &mut self.memory);
             } else if answer_at == Some(next) {
-                let ((_, id), Answer { status, retry_after, .. }) = self.answers.pop_first().unwrap();
-                let failure =
-                    Failure { status: Some(status), retry_after, error: format!("HTTP {status}").into() };
-                self.machine.handle_reply(next, id, if status == 200 { Ok(()) } else { Err(failure) });
+                let ((_, id), (answer, events)) = self.answers.pop_first().unwrap();
+                for seq in events.into_iter().filter(|_| answer.reply().is_ok()) {
+                    self.arrived.entry(seq).or_insert(next.since(START));
+                }
+                self.machine.handle_reply(next, id, answer.reply());
             }
         }
         self.now = end;
@@ -153,120 +220,28 @@ impl Rig {
             Action::Tell(notice) => self.notices.push(notice),
             Action::Handshake => {
                 self.handshakes.push(self.now.since(START));
-                self.machine.handle_handshake(self.now, self.passes_handshake);
+                let answer = status(if self.passes_handshake { 200 } else { 404 });
+                self.machine.handle_handshake(self.now, answer.reply());
             }
-            Action::Run(errand) => {
-                let report = self.run_errand(errand);
-                assert!(
-                    self.report.replace((self.now + self.errand_takes, report)).is_none(),
-                    "two errands at once"
-                );
+            Action::AskStore(request) => {
+                let reply = (self.now + self.store_takes, self.queue.serve(self.now, request));
+                assert!(self.store_reply.replace(reply).is_none(), "two requests to the store at once");
             }
             Action::Send(Request { id, items, attempt, .. }) => {
-                for event in items.iter().map(|item| &self.queue[&item.seq]) {
+                for event in items.iter().map(|item| &self.queue[item.seq]) {
                     assert!(event.claimed && event.wait.expires.is_none_or(|expires| self.now < expires));
                 }
-                let (size, events) = (
-                    prefetch::bytes_of(&items) + items.len() + 1,
-                    items.iter().map(|item| item.seq).collect(),
-                );
+                let size = items.iter().map(|item| item.prepared.body.len() + 1).sum::<usize>() + 1;
+                let events = items.iter().map(|item| item.seq).collect();
                 let sent =
                     Sent { at: self.now.since(START), events, attempt, size, beside: self.answers.len() };
-                let answer = (self.receiver)(&sent);
-                self.answers.insert((self.now + answer.after, id), answer);
+                let mut answer = (self.receiver)(&sent);
+                if answer.after > TIMEOUT {
+                    answer = no_answer(Cause::TimedOut);
+                }
+                self.answers.insert((self.now + answer.after, id), (answer, sent.events.clone()));
                 self.sent.push(sent);
             }
         }
-    }
-
-    fn run_errand(&mut self, Errand { standing, settlements, retry_now, sweep, want }: Errand) -> Report {
-        self.standing = standing.unwrap_or(self.standing.clone());
-        settlements.iter().for_each(|settlement| self.settle(settlement));
-        let mut swept = None::<(DeadCount, _)>;
-        for event in self.queue.values_mut() {
-            if let (Fate::Retrying { due, .. }, true) = (&mut event.fate, retry_now) {
-                *due = self.now.min(*due);
-            }
-            let verdict = sweep.as_ref().and_then(|sweep| sweep.verdict(&event.wait));
-            if let Some(reason) = verdict.filter(|_| event.is_pending() && !event.claimed) {
-                swept.get_or_insert((DeadCount::default(), reason.clone())).0.add(1, event.wait.own);
-                event.fate = Fate::Dead(reason);
-            }
-        }
-        Report { swept, result: Ok(self.claim(want)) }
-    }
-
-    fn settle(&mut self, Settlement { events, outcome }: &Settlement) {
-        for seq in events.seqs() {
-            let event = self.queue.get_mut(&seq).unwrap();
-            assert!(std::mem::take(&mut event.claimed), "event {seq} is settled without a claim");
-            event.fate = match outcome.clone() {
-                Outcome::Delivered => Fate::Delivered,
-                Outcome::Retry { tries: crate::store::Tries { attempts, .. }, due } => {
-                    Fate::Retrying { attempts, due, group: events.span().start }
-                }
-                Outcome::Dead { reason, .. } => Fate::Dead(reason),
-                Outcome::Regroup => Fate::Waiting,
-                Outcome::Released | Outcome::Lost => continue,
-            };
-        }
-    }
-
-    fn claim(&mut self, want: Want) -> Claimed<store_requests::Prepared> {
-        let (mut groups, mut waiting, mut earliest) =
-            (BTreeMap::<_, Vec<Seq>>::new(), Vec::new(), EarliestTimes::default());
-        for (seq, event) in self.queue.iter().filter(|(_, event)| event.is_pending()) {
-            earliest.include(&event.wait);
-            match event.fate {
-                Fate::Retrying { attempts, due, group } => {
-                    groups.entry((due, group, attempts)).or_default().push(*seq)
-                }
-                _ => waiting.extend((!event.claimed).then_some(*seq)),
-            }
-        }
-        if let Some(head) = groups.values().map(|members| members[0]).min().filter(|_| want.ordered) {
-            waiting.clear();
-            groups.retain(|_, members| members[0] == head);
-        }
-        groups.retain(|_, members| members.iter().all(|seq| !self.queue[seq].claimed));
-        let mut retries = Vec::new();
-        while let Some(first) =
-            groups.first_entry().filter(|first| first.key().0 <= self.now && retries.len() < want.retries)
-        {
-            retries.push((crate::store::Tries::of_attempts(first.key().2), self.items(&first.remove())));
-        }
-        let (fresh, rest) = waiting.split_at(waiting.len().min(want.fresh_events as usize));
-        let hints = QueueHints {
-            has_fresh: !rest.is_empty(),
-            next_due: groups.keys().next().map(|key| key.0),
-            earliest,
-        };
-        Claimed { fresh: self.items(fresh), retries, hints }
-    }
-
-    fn items(&mut self, seqs: &[Seq]) -> Vec<Item<store_requests::Prepared>> {
-        let item = |seq: &Seq| {
-            let event = self.queue.get_mut(seq).unwrap();
-            event.claimed = true;
-            let envelope = Envelope {
-                id: "".into(),
-                kind: "".into(),
-                tenant: None,
-                accepted_at: WallTime::from_millis(0),
-                body: vec![0; event.size],
-            };
-            Item {
-                seq: *seq,
-                wait: event.wait,
-                prepared: if event.size > 0 { Ok(envelope) } else { Err("unfit".into()) },
-            }
-        };
-        seqs.iter().map(item).collect()
-    }
-}
-
-impl Stored {
-    fn is_pending(&self) -> bool {
-        matches!(self.fate, Fate::Waiting | Fate::Retrying { .. })
     }
 }

@@ -1,0 +1,287 @@
+//! One resource that all endpoints draw on.
+//!
+//! Nothing is taken back from a request once it has left, so room is kept free in advance: the more an
+//! endpoint may be expected to hold on to, the emptier the pool must be for it to get more. Among equals
+//! the tenant that holds least goes first.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+#[derive(Default)]
+pub struct Pool {
+    state: Mutex<State>,
+    is_half_used: AtomicBool,
+}
+
+#[derive(Default)]
+struct State {
+    total: usize,
+    used: usize,
+    waiting: BTreeMap<Rank, Waiter>,
+    last_ticket: u64,
+}
+
+/// The least goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    /// How many eighths of the pool may be in use once this is granted.
+    eighths: Reverse<usize>,
+    held_by_tenant: usize,
+    ticket: u64,
+}
+
+struct Waiter {
+    amount: usize,
+    holder: Arc<Holder>,
+}
+
+/// The counts change only under the pool's lock.
+struct Holder {
+    held_by_tenant: Arc<AtomicUsize>,
+    /// Granted, and not yet taken up.
+    granted: AtomicUsize,
+    turn: Arc<Notify>,
+}
+
+impl Pool {
+    pub fn set_total(&self, total: usize) {
+        self.change(|state| state.total = total);
+    }
+
+    /// What is used, and of how much.
+    pub fn usage(&self) -> (usize, usize) {
+        let state = self.state.lock();
+        (state.used, state.total)
+    }
+
+    pub fn is_half_used(&self) -> bool {
+        self.is_half_used.load(Relaxed)
+    }
+
+    /// Afterwards, serves those that wait.
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        while state.waiting.first_key_value().is_some_and(|(rank, waiter)| state.fits(*rank, waiter.amount))
+            && let Some((_, Waiter { amount, holder })) = state.waiting.pop_first()
+        {
+            state.add(&holder, amount);
+            holder.granted.fetch_add(amount, Relaxed);
+            holder.turn.notify_one();
+        }
+        self.is_half_used.store(state.used > state.total / 2, Relaxed);
+        result
+    }
+}
+
+impl State {
+    /// What is larger than half the pool counts as half, since it could otherwise never go.
+    fn fits(&self, rank: Rank, amount: usize) -> bool {
+        self.used + amount.min(self.total.div_ceil(2)) <= (self.total * rank.eighths.0).div_ceil(8)
+    }
+
+    fn add(&mut self, holder: &Holder, amount: usize) {
+        self.used += amount;
+        holder.held_by_tenant.fetch_add(amount, Relaxed);
+    }
+
+    fn remove(&mut self, holder: &Holder, amount: usize) {
+        self.used -= amount;
+        holder.held_by_tenant.fetch_sub(amount, Relaxed);
+    }
+}
+
+/// One endpoint's part of a pool.
+pub struct Account {
+    pool: Arc<Pool>,
+    holder: Arc<Holder>,
+    used: usize,
+    /// Where it stands among the waiters, unless it has been served since.
+    place: Option<Rank>,
+    was_refused: bool,
+}
+
+impl Account {
+    /// `turn` rings when what was refused can be had.
+    pub fn new(pool: Arc<Pool>, held_by_tenant: Arc<AtomicUsize>, turn: Arc<Notify>) -> Self {
+        let holder = Arc::new(Holder { held_by_tenant, granted: AtomicUsize::new(0), turn });
+        Self { pool, holder, used: 0, place: None, was_refused: false }
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.place.is_some()
+    }
+
+    /// If it says no, the account waits for its turn until [`Self::end_round`] finds it no longer asking.
+    pub fn take(&mut self, amount: usize, responsive: bool) -> bool {
+        let (holder, place, used) = (&self.holder, self.place, self.used);
+        self.place = self.pool.change(|state| {
+            place.and_then(|rank| state.waiting.remove(&rank));
+            let granted = holder.granted.load(Relaxed);
+            if granted >= amount {
+                holder.granted.store(0, Relaxed);
+                state.remove(holder, granted - amount);
+                return None;
+            }
+            let held_by_tenant = holder.held_by_tenant.load(Relaxed) - granted;
+            let eighths = Reverse(match (held_by_tenant, responsive) {
+                (0, true) => 8,
+                (0, false) => 7,
+                (_, true) => 6,
+                (_, false) if used == 0 => 5,
+                (_, false) => 4,
+            });
+            state.last_ticket += 1;
+            let rank =
+                Rank { eighths, held_by_tenant, ticket: place.map_or(state.last_ticket, |old| old.ticket) };
+            let is_next = state.waiting.keys().next().is_none_or(|first| rank < *first);
+            if is_next && state.fits(rank, amount) {
+                state.remove(holder, holder.granted.swap(0, Relaxed));
+                state.add(holder, amount);
+                return None;
+            }
+            state.waiting.insert(rank, Waiter { amount, holder: holder.clone() });
+            Some(rank)
+        });
+        self.was_refused = self.place.is_some();
+        if !self.was_refused {
+            self.used += amount;
+        }
+        !self.was_refused
+    }
+
+    /// Says what is really in use, which gives the rest back.
+    pub fn set_used(&mut self, used: usize) {
+        if used != self.used {
+            self.pool.change(|state| {
+                state.remove(&self.holder, self.used);
+                state.add(&self.holder, used);
+            });
+            self.used = used;
+        }
+    }
+
+    /// Gives up a grant that was not taken, and the place in line unless the last answer was no.
+    pub fn end_round(&mut self) {
+        let keeps_waiting = std::mem::take(&mut self.was_refused);
+        let Some(rank) = self.place else { return };
+        self.pool.change(|state| {
+            if !keeps_waiting {
+                state.waiting.remove(&rank);
+            }
+            // One that has only just been served is about to be woken for it.
+            if !keeps_waiting || state.waiting.contains_key(&rank) {
+                state.remove(&self.holder, self.holder.granted.swap(0, Relaxed));
+            }
+        });
+        self.place = self.place.filter(|_| keeps_waiting);
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        self.was_refused = false;
+        self.end_round();
+        self.set_used(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn pool(total: usize) -> Arc<Pool> {
+        let pool = Arc::<Pool>::default();
+        pool.set_total(total);
+        pool
+    }
+
+    fn tenant(pool: &Arc<Pool>) -> Account {
+        Account::new(pool.clone(), Arc::default(), Arc::default())
+    }
+
+    fn take_all(account: &mut Account, most: usize, responsive: bool) -> usize {
+        let taken = (0..most).take_while(|_| account.take(1, responsive)).count();
+        account.end_round();
+        taken
+    }
+
+    fn is_woken(account: &Account) -> bool {
+        account.holder.turn.notified().now_or_never().is_some()
+    }
+
+    #[test]
+    fn hanging_tenants_leave_room_for_a_newcomer_and_for_a_proven_one() {
+        let pool = pool(4096);
+        let mut hanging: Vec<_> = (0..1000).map(|_| tenant(&pool)).collect();
+        assert!(hanging.iter_mut().all(|account| take_all(account, 32, false) >= 1));
+        assert_eq!(take_all(&mut tenant(&pool), 32, false), 1);
+        assert_eq!(take_all(&mut tenant(&pool), 32, true), 32);
+
+        let mut more: Vec<_> = (0..5000).map(|_| tenant(&pool)).collect();
+        more.iter_mut().for_each(|account| _ = take_all(account, 32, false));
+        assert_eq!(take_all(&mut tenant(&pool), 32, true), 1);
+    }
+
+    #[test]
+    fn a_tenant_gains_nothing_from_many_endpoints() {
+        let (pool, held) = (pool(80), Arc::<AtomicUsize>::default());
+        let mut endpoints: Vec<_> =
+            (0..500).map(|_| Account::new(pool.clone(), held.clone(), Arc::default())).collect();
+        assert_eq!(endpoints.iter_mut().map(|account| take_all(account, 32, false)).sum::<usize>(), 50);
+    }
+
+    #[test]
+    fn what_comes_free_goes_to_the_tenant_that_holds_least() {
+        let pool = pool(16);
+        let [mut large, mut small] = [(); 2].map(|()| tenant(&pool));
+        assert_eq!([take_all(&mut large, 99, true), take_all(&mut small, 99, true)], [12, 1]);
+        large.set_used(10);
+        assert!(is_woken(&small) && !is_woken(&large));
+        assert!(small.take(1, true) && !large.take(1, true));
+    }
+
+    #[test]
+    fn more_than_the_whole_pool_can_be_had_alone() {
+        let pool = pool(100);
+        let [mut first, mut second] = [(); 2].map(|()| tenant(&pool));
+        assert!(first.take(500, false) && !second.take(1, true));
+        drop(first);
+        assert!(is_woken(&second) && second.take(1, true));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(200))]
+
+        #[test]
+        fn the_total_holds_and_nothing_leaks(
+            steps in prop::collection::vec((0..6usize, 0..4u8, 1..20usize, any::<bool>()), 1..200),
+        ) {
+            let (pool, tenants) = (pool(40), [(); 3].map(|()| Arc::<AtomicUsize>::default()));
+            let mut accounts: Vec<_> =
+                (0..6).map(|each| Account::new(pool.clone(), tenants[each % 3].clone(), Arc::default())).collect();
+            for (who, action, amount, responsive) in steps {
+                let account = &mut accounts[who];
+                match action {
+                    0 => account.set_used(account.used.saturating_sub(amount)),
+                    1 => account.end_round(),
+                    _ => _ = account.take(amount, responsive),
+                }
+                let held: usize = accounts.iter().map(|each| each.used + each.holder.granted.load(Relaxed)).sum();
+                prop_assert!(pool.usage().0 == held && held <= 40);
+            }
+            drop(accounts);
+            prop_assert!(pool.usage().0 == 0 && pool.state.lock().waiting.is_empty());
+            prop_assert!(tenants.iter().all(|held| held.load(Relaxed) == 0));
+        }
+    }
+}
