@@ -113,7 +113,16 @@ impl Scrape {
             "Deliveries that damage to the journal made impossible",
             ConstCounter::new(storage.lost_events),
         )?;
+        let usage = self.daemon.drivers.budgets.usage();
         for (name, help, value) in [
+            ("delivery_requests", "Requests in flight, over all endpoints", usage.requests as u64),
+            (
+                "delivery_max_requests",
+                "limits.max_requests, or what the limit on open files allows",
+                usage.max_requests as u64,
+            ),
+            ("delivery_memory_bytes", "Bodies that are read ahead or in flight", usage.memory as u64),
+            ("delivery_max_memory_bytes", "limits.max_delivery_memory", usage.max_memory as u64),
             ("storage_used_bytes", "Undelivered and dead events", storage.used_bytes),
             ("storage_max_bytes", "storage.max_size", storage.max_size),
             ("storage_history_bytes", "Delivered events and attempts", storage.history_bytes),
@@ -174,6 +183,14 @@ impl Scrape {
         });
         labelled(out, ("endpoint_state", "1 for the state that the endpoint is in"), states)?;
         let stats = |status: &EndpointStatus| self.daemon.drivers.stats(&status.name);
+        let slowed = self.status.endpoints.iter().filter_map(|status| {
+            let reason = status.slowed.as_ref()?.reason.to_string();
+            Some((vec![("endpoint", status.name.clone()), ("reason", reason)], gauge(1)))
+        });
+        labelled(out, ("endpoint_slowed", "1 while the endpoint gets less than its config allows"), slowed)?;
+        self.per_endpoint(out, ("endpoint_window", "Requests that may be in flight"), |status, _| {
+            Some(gauge(stats(status).window as u64))
+        })?;
         self.per_endpoint(out, ("request_duration_seconds", "Time that requests took"), |status, _| {
             stats(status).request_seconds
         })?;

@@ -14,6 +14,7 @@ mod openapi;
 pub mod paging;
 pub mod registration;
 mod severity;
+pub mod slowdown;
 pub mod status;
 
 use std::sync::Arc;

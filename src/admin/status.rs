@@ -8,6 +8,7 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::slowdown::Slowed;
 use super::{Answer, Running};
 use crate::config::Origin;
 use crate::daemon::{Daemon, shortage};
@@ -59,6 +60,8 @@ pub struct EndpointStatus {
     pub disabled_because: Option<String>,
     /// Set while the endpoint obeys a `Retry-After`.
     pub resting_until: Option<WallTime>,
+    /// Set while it gets less than `concurrency` and `rate_limit` allow.
+    pub slowed: Option<Slowed>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -103,11 +106,17 @@ impl EndpointStatus {
             last_failure_at: stats.last_failure.as_ref().map(|(at, _)| *at),
             last_error: stats.last_failure.map(|(_, error)| error.to_string()),
             disabled_because: stats.disabled_because.map(|reason| reason.to_string()),
+            slowed: stats.slowdown.map(|slowdown| Slowed::of(slowdown, clock)),
             resting_until: stats
                 .resting_until
                 .filter(|until| *until > clock.now())
                 .map(|until| clock.wall(until)),
         }
+    }
+
+    /// How it is slowed, unless there is worse to tell.
+    pub fn slowdown(&self) -> Option<String> {
+        self.slowed.as_ref().filter(|_| self.state == delivery::State::Active).map(Slowed::describe)
     }
 
     /// What is wrong at present, if anything is.

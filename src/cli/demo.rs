@@ -1,4 +1,4 @@
-//! `demo`: the real daemon in a temporary folder, and a receiver that stumbles once.
+//! `demo`: the real daemon in a temporary folder, and a receiver that is not perfect.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -21,18 +21,19 @@ use crate::server::Signals;
 use crate::text::{excerpt, printable};
 
 const STUMBLES_ON: &str = "order.shipped";
+const REFUSES: &str = r#""total":"lots""#;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// What is said, the events that show it, and how many requests they make.
-const SCENES: [(&str, &str, usize); 3] = [
+const SCENES: [(&str, &str, usize); 4] = [
     (
         "A delivery, signed as Standard Webhooks",
-        r#"{"type":"order.paid","id":"order-1042","payload":{"total":1250}}"#,
+        r#"{"type":"order.paid","id":"order-1042-paid","payload":{"total":1250}}"#,
         1,
     ),
     (
         "A retry: the receiver fails once, and the same event comes again",
-        r#"{"type":"order.shipped","id":"parcel-77","payload":{"order":"order-1042"}}"#,
+        r#"{"type":"order.shipped","id":"order-1042-shipped","payload":{"order":"order-1042"}}"#,
         2,
     ),
     (
@@ -41,6 +42,13 @@ const SCENES: [(&str, &str, usize); 3] = [
            {"type":"page.viewed","payload":{"path":"/shoes"}}
            {"type":"page.viewed","payload":{"path":"/cart"}}"#,
         1,
+    ),
+    (
+        "A bad event: its batch is split, the good events pass, and it alone goes to the dead queue",
+        r#"{"type":"page.checkout","payload":{"total":"lots"}}
+           {"type":"page.checkout","payload":{"total":480}}
+           {"type":"page.checkout","payload":{"total":995}}"#,
+        3,
     ),
 ];
 
@@ -61,6 +69,7 @@ pub fn run() -> Outcome {
     runtime.spawn(receiver.serve(listener, move |seen| {
         let status = match seen.signature {
             Some(Err(_)) => StatusCode::UNAUTHORIZED,
+            _ if seen.body.contains(REFUSES) => StatusCode::BAD_REQUEST,
             _ if seen.body.contains(STUMBLES_ON) && !has_stumbled.swap(true, Ordering::Relaxed) => {
                 StatusCode::SERVICE_UNAVAILABLE
             }

@@ -268,6 +268,7 @@ fn settings(view: EndpointView) -> Outcome {
     let facts =
         [("url", status.url.as_deref()), ("format", status.format.as_deref()), ("trouble", status.trouble())];
     let facts = facts.into_iter().filter_map(|(key, value)| Some((key, value?.to_owned())));
+    let facts = facts.chain(status.slowed.as_ref().map(|slowed| ("pace", slowed.describe())));
     output::table(
         ["", ""],
         facts.chain(view.settings()).map(|(key, value)| [format!("  {key}"), printable(&value).into()]),

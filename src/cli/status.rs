@@ -40,6 +40,7 @@ pub fn show(globals: &Globals) -> Outcome {
 
 fn row(endpoint: &EndpointStatus) -> [String; 7] {
     let latest = match (endpoint.trouble(), endpoint.last_success_at) {
+        _ if let Some(slowdown) = endpoint.slowdown() => paint(Severity::Held, slowdown),
         (Some(trouble), _) => paint(Severity::Bad, excerpt(trouble, 80)),
         (None, Some(at)) => format!("succeeded {}", at.relative()),
         (None, None) => "-".into(),

@@ -80,10 +80,19 @@ fn explanation(status: &EndpointStatus) -> Option<(Severity, String)> {
         (_, Some(until)) => {
             (Severity::Held, format!("The receiver asked for a rest, which ends {}.", until.relative()))
         }
+        (State::Failing, None) if let Some(slowed) = &status.slowed => {
+            (Severity::Bad, format!("It is {}.{cause}", slowed.describe()))
+        }
         (State::Failing, None) => {
             (Severity::Bad, format!("It gets one request every few seconds until one succeeds.{cause}"))
         }
-        (State::Active, None) => return None,
+        (State::Active, None) => {
+            let slowed = status.slowed.as_ref()?;
+            (
+                Severity::Held,
+                format!("It is {}. That began {}.{cause}", slowed.describe(), slowed.since.relative()),
+            )
+        }
     })
 }
 

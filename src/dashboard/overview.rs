@@ -32,7 +32,9 @@ fn content(visit: &Visit, status: &Status, filter: Option<&str>) -> Markup {
     let wanted = filter.unwrap_or_default().to_lowercase();
     let mut rows: Vec<_> =
         all.iter().filter(|endpoint| endpoint.name.to_lowercase().contains(&wanted)).collect();
-    rows.sort_by_key(|endpoint| (endpoint.state.severity(), endpoint.trouble().is_none()));
+    rows.sort_by_key(|endpoint| {
+        (endpoint.state.severity(), endpoint.trouble().is_none() && endpoint.slowed.is_none())
+    });
     html! {
         div.title { h1 { "Overview" } a.button.primary href="/add" { "Add endpoint" } }
         @for alarm in status.alarms() { (note(Severity::Bad, &alarm)) }
@@ -90,7 +92,8 @@ fn table(rows: &[&EndpointStatus]) -> Markup {
                 td.number data-label="Dead" { (number(endpoint.dead)) }
                 td.number data-label="Delivered" { (number(endpoint.delivered)) }
                 td.wide {
-                    @if let Some(trouble) = endpoint.trouble() { span.error { (trouble) } }
+                    @if let Some(slowdown) = endpoint.slowdown() { span { (slowdown) } }
+                    @else if let Some(trouble) = endpoint.trouble() { span.error { (trouble) } }
                     @else if let Some(at) = endpoint.last_success_at { span.muted { "succeeded " (time(at)) } }
                 }
             } } }

@@ -6,15 +6,21 @@ use rustix::process::Signal;
 use crate::support::*;
 
 #[test]
-fn the_demo_shows_a_delivery_a_retry_and_a_batch_and_its_curl_line_works() {
+fn the_demo_shows_a_delivery_a_retry_a_batch_and_a_bad_event_and_its_curl_line_works() {
     let site = Site::new("");
     let mut demo = site.spawn(site.command(BINARY, &["demo"]));
     demo.wait_log("Ctrl-C");
     let shown = demo.log();
-    assert_eq!(shown.matches("signature verified").count(), 4, "{shown}");
-    ["answered 503", "a batch of 3", "The dashboard is at http://127.0.0.1:"]
-        .into_iter()
-        .for_each(|part| assert_has(&shown, part));
+    assert_eq!(shown.matches("signature verified").count(), 7, "{shown}");
+    [
+        "answered 503",
+        "a batch of 3",
+        "a batch of 1, signature verified, answered 400",
+        "a batch of 2, signature verified, answered 200",
+        "The dashboard is at http://127.0.0.1:",
+    ]
+    .into_iter()
+    .for_each(|part| assert_has(&shown, part));
 
     let curl = demo.wait_log("curl --unix-socket");
     let (socket, body) = (curl.split_whitespace().nth(2).unwrap(), curl.split('\'').nth(1).unwrap());

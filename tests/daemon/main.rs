@@ -6,6 +6,7 @@
 mod support;
 
 mod access;
+mod budgets;
 mod commands;
 mod connections;
 mod damage;
@@ -22,6 +23,7 @@ mod lifecycle;
 mod limits;
 mod own_events;
 mod producers;
+mod receivers;
 mod registration;
 mod reload;
 mod tls;
