@@ -17,6 +17,7 @@ use super::machine::{Action, Failure, Machine, Request, RequestId, Slowdown, Sto
 use super::reporter::{self, Reporter};
 use super::sender::{Delivery, Sender};
 use super::{LiveStats, store_io};
+use crate::event::Seq;
 use crate::fault_log::FaultLog;
 use crate::store::{Attempt, Fingerprint, Store};
 use crate::time::Moment;
@@ -41,6 +42,8 @@ pub enum Instruction {
     /// Answered once it has taken effect in the store.
     Obey(Command, oneshot::Sender<()>),
     Check(Check, oneshot::Sender<Attempt>),
+    /// Answered once the store has the outcome of each request that has ended.
+    IsSending(Seq, oneshot::Sender<bool>),
     Reconfigure(Arc<Sender>, Fingerprint, oneshot::Sender<()>),
     /// What is still in flight at the deadline is aborted.
     Stop(Instant),
@@ -251,6 +254,14 @@ impl Driver {
                 self.answer_once_stored(Some(asker), ());
             }
             Instruction::Check(check, asker) => self.start_check(check, Some(asker)),
+            Instruction::IsSending(seq, asker) => {
+                let is_sending = self.machine.is_sending(seq);
+                if self.attempts.is_empty() && self.store_request.is_none() {
+                    let _ = asker.send(is_sending);
+                } else {
+                    self.answer_once_stored(Some(asker), is_sending);
+                }
+            }
             Instruction::Reconfigure(sender, fingerprint, asker) => {
                 if self.machine.handle_config(now, sender.settings(fingerprint)) {
                     self.abort_requests();

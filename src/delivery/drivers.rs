@@ -15,6 +15,7 @@ use super::driver::{Check, Command, Driver, Instruction};
 use super::machine::Machine;
 use super::sender::Sender;
 use crate::config::Endpoint;
+use crate::event::Seq;
 use crate::json::Style;
 use crate::name::{EndpointName, QueueId, Tenant};
 use crate::spool::Spool;
@@ -50,6 +51,11 @@ impl Handle {
 
     pub async fn check(&self, check: Check) -> Option<Attempt> {
         self.ask(|asker| Instruction::Check(check, asker)).await.ok()
+    }
+
+    /// Whether a request with this event awaits its answer. If none does, the store has the latest on it.
+    pub async fn is_sending(&self, seq: Seq) -> Option<bool> {
+        self.ask(|asker| Instruction::IsSending(seq, asker)).await.ok()
     }
 
     fn ask<T>(&self, instruction: impl FnOnce(oneshot::Sender<T>) -> Instruction) -> oneshot::Receiver<T> {

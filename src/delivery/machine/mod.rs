@@ -41,7 +41,7 @@ use store_requests::StoreRequests;
 pub use store_requests::{StoreReply, StoreRequest};
 
 use crate::config::Policy;
-use crate::event::{Event, Id};
+use crate::event::{Event, Id, Seq};
 use crate::store::{Fingerprint, Item, Outcome, StoredHealth};
 use crate::time::{Moment, WallTime};
 
@@ -172,6 +172,10 @@ impl Machine {
 
     pub fn in_flight(&self) -> usize {
         self.in_flight.len()
+    }
+
+    pub fn is_sending(&self, seq: Seq) -> bool {
+        self.in_flight.values().any(|request| request.events().contains(seq))
     }
 
     /// What it uses of the shared memory budget.
