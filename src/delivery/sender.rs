@@ -163,7 +163,7 @@ impl Sender {
 
     fn sign(&self, message: &Message) -> Vec<(HeaderName, HeaderValue)> {
         let (wire, mut headers) = (&self.endpoint.wire, Vec::with_capacity(4));
-        // Ids, types and the prefix were all checked to be printable ASCII.
+        // Types, the prefix, and the ids of formats that put them here are all printable ASCII.
         wire.format.sign(message, wire, &mut |name, value| {
             headers.extend(name.parse().ok().zip(value.parse().ok()))
         });

@@ -24,10 +24,12 @@ pub fn prefix_twin(id: &str) -> Id {
 }
 
 pub fn check_id(id: &str) -> Result<(), &'static str> {
+    // No early exit, so that the usual id is checked many bytes at a time.
+    let is_plain = id.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'));
     if !(1..=256).contains(&id.len()) {
         Err("an id is 1 to 256 bytes")
-    } else if !id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_:-".contains(&byte)) {
-        Err("an id has only the characters A-Z a-z 0-9 _ : -, and no control character")
+    } else if !is_plain && id.contains(char::is_control) {
+        Err("an id has no line break or other control character")
     } else {
         Ok(())
     }

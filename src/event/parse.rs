@@ -177,6 +177,19 @@ mod tests {
     }
 
     #[test]
+    fn an_id_is_any_text_of_up_to_256_bytes() {
+        let id = |json: &str| {
+            parse(&format!(r#"{{"type":"a","payload":1,"id":{json}}}"#))
+                .map(|drafts| drafts[0].id.as_deref().unwrap().to_owned())
+        };
+        for text in ["gid://shop/Order/7", "a1@mail.example", r#" "a" \ 注文 "#, &"é".repeat(128)] {
+            assert_eq!(id(&serde_json::json!(text).to_string()).unwrap(), text);
+        }
+        assert_eq!(id("1769851800.000200").unwrap(), "1769851800.000200");
+        assert!(id(r#""""#).is_err() && id(&format!(r#""{}""#, "x".repeat(257))).is_err());
+    }
+
+    #[test]
     fn refusals_name_the_cause_and_the_event() {
         let deep = format!(r#"{{"type":"a","payload":{}{}}}"#, "[".repeat(257), "]".repeat(257));
         let large = format!(r#"[{ONE},{{"type":"a","payload":"{}"}}]"#, "x".repeat(1000));

@@ -12,7 +12,7 @@ fn routes(daemon: &Daemon) -> Vec<String> {
     let lines = paths.flat_map(|(path, methods)| {
         methods.as_object().unwrap().keys().map(move |method| format!("{} {path}", method.to_uppercase()))
     });
-    lines.map(|line| line.replace(['{', '}'], "")).chain(["GET /openapi.json".into()]).collect()
+    lines.map(|line| line.replace(['{', '}'], "")).collect()
 }
 
 #[test]

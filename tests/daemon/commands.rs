@@ -47,7 +47,7 @@ fn exit_codes_follow_sysexits() {
     let site = Site::new("");
     site.cli("stats").fails(64, "status");
     site.cli("send a {").fails(65, "the payload is not JSON");
-    site.cli("send a --id a.b").fails(65, "`id` is not valid");
+    site.cli("send a --id a\tb").fails(65, "`id` is not valid");
     site.cli("send --file missing").fails(66, "missing");
     site.cli("send a").fails(69, "hookspool run");
     site.cli("status").fails(69, "admin.sock");

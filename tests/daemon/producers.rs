@@ -1,5 +1,6 @@
 //! Events as producers write them: any id, CloudEvents, gzip and `Idempotency-Key`.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 
 use crate::support::*;
@@ -13,6 +14,30 @@ pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
 fn post(site: &Site, headers: &[&str], body: impl AsRef<[u8]>) -> Reply {
     let request = request_text("POST /v1/events", headers, body.as_ref());
     exchange(site.connect("events.sock").unwrap(), &request).unwrap()
+}
+
+#[test]
+fn any_id_is_accepted_and_found_and_arrives_signed_under_an_id_of_its_own() {
+    let (daemon, receiver) = daemon_and_receiver("");
+    let (longest, markup) = ("é".repeat(128), r#"<b a="\">%41?#"#);
+    let ids = ["1769851800.000200", "gid://shop/Order/7", "a1@mail.example", markup, " a ", "..", &longest];
+    for id in ids {
+        assert_eq!(daemon.send(event(id))["id"], id);
+        assert_eq!(
+            daemon.lines().write(event(id)).reply().unwrap(),
+            json!({ "id": id, "duplicate": true, "endpoints": 0 })
+        );
+        assert_eq!(daemon.cli_with(&["show", id, "--json"], b"").json()["id"], id);
+    }
+    let mut own_ids = BTreeSet::new();
+    for request in receiver.wait(ids.len()) {
+        let (body, wire_id) = (request.json(), request.header("webhook-id").unwrap());
+        assert!(request.is_signed() && body["id"] == wire_id && !wire_id.contains('.'), "{request:?}");
+        own_ids.insert(body["original_id"].as_str().unwrap_or(wire_id).to_owned());
+    }
+    assert_eq!(own_ids, BTreeSet::from(ids.map(String::from)));
+    assert_eq!(receiver.distinct_ids().len(), ids.len());
+    assert!(receiver.distinct_ids().contains("gid://shop/Order/7"));
 }
 
 #[test]

@@ -64,6 +64,9 @@ fn the_folder_of_every_released_format_opens_whole_and_drains() {
         daemon.wait_status("dead", json!({ "delivered": 1 }));
         assert_eq!((receiver.ids().len(), receiver.distinct_ids().len()), (44, 44));
         let bodies: String = receiver.requests().into_iter().map(|request| request.body).collect();
-        assert_has(bodies, r#""timestamp":"2026-01-31T09:30:00.000Z","data":{"z":1.10,"s":"é😀"}}"#);
+        assert_has(
+            bodies,
+            r#""timestamp":"2026-01-31T09:30:00.000Z","tenant":"acme","data":{"z":1.10,"s":"é😀"}}"#,
+        );
     }
 }
