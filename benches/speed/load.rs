@@ -32,15 +32,19 @@ pub struct Events {
 impl Events {
     pub fn new(kind: &str, with_ids: bool) -> Self {
         let id = if with_ids { r#""id":"0000000000000000","# } else { "" };
-        let start = format!(r#"{{{id}"type":"{kind}","payload":{PAYLOAD_START}"#);
+        Self { id_at: with_ids.then_some(7), ..Self::starting_with(id, kind) }
+    }
+
+    pub fn of_tenant(tenant: &str) -> Self {
+        Self::starting_with(&format!(r#""tenant":"{tenant}","#), "order.paid")
+    }
+
+    fn starting_with(fields: &str, kind: &str) -> Self {
+        let start = format!(r#"{{{fields}"type":"{kind}","payload":{PAYLOAD_START}"#);
         let note: String =
             "leave it at the door ".chars().cycle().take(EVENT_SIZE - start.len() - 4).collect();
         let line = format!("{start}{note}\"}}}}\n").into_bytes();
-        Self {
-            number_at: memmem::find(&line, NUMBER_KEY).unwrap() + NUMBER_KEY.len(),
-            id_at: with_ids.then_some(7),
-            line,
-        }
+        Self { number_at: memmem::find(&line, NUMBER_KEY).unwrap() + NUMBER_KEY.len(), id_at: None, line }
     }
 
     pub fn write(&self, numbers: Range<usize>, out: &mut Vec<u8>) {

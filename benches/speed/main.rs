@@ -9,16 +9,21 @@ mod load;
 mod process;
 mod receiver;
 mod report;
+mod tenants;
 mod throughput;
 
 use baselines::Ticks;
 use report::Report;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Each figure is the median of this many rounds. The rounds of all figures take turns.
 const ROUNDS: usize = 5;
 
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    // The receiver takes thousands of connections at once.
+    let files = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files }).unwrap();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let mut report = Report::new(words);
     runtime.block_on(async {
@@ -27,9 +32,11 @@ fn main() {
             let began = Ticks::now();
             baselines::measure(&mut report).await;
             throughput::measure(&mut report).await;
+            tenants::measure_round(&mut report).await;
             report.add("time taken by the host, %", began.percent_stolen_since());
         }
         footprint::measure(&mut report).await;
+        tenants::measure_once(&mut report).await;
     });
     report.print();
 }

@@ -12,14 +12,17 @@ use tokio::net::UnixStream;
 
 use crate::load::Messages;
 
+const BINARY: &str = env!("CARGO_BIN_EXE_hookspool");
+
 pub fn scratch() -> TempDir {
     // What earlier work left unwritten must not be charged to the next.
     rustix::fs::sync();
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
+pub const SECRET: &str = "whsec_dGhlIHNlY3JldCB0aGF0IHRoZSB0ZXN0cyBzaGFyZQ==";
+
 pub fn endpoint(name: &str, url: &str, more: &str) -> String {
-    const SECRET: &str = "whsec_dGhlIHNlY3JldCB0aGF0IHRoZSB0ZXN0cyBzaGFyZQ==";
     format!("[[endpoint]]\nname = '{name}'\nurl = '{url}'\nsecret = '{SECRET}'\n{more}\n")
 }
 
@@ -53,6 +56,15 @@ pub struct Daemon {
 
 impl Daemon {
     pub async fn start(endpoints: &str, ca: Option<&str>) -> Self {
+        Self::start_as(endpoints, ca, spawn).await
+    }
+
+    pub async fn start_with_open_files(endpoints: &str, files: usize) -> Self {
+        let limit = format!(r#"ulimit -n {files} && exec "$0" "$@""#);
+        Self::start_as(endpoints, None, |dir| run(Command::new("sh").args(["-c", &limit, BINARY]), dir)).await
+    }
+
+    async fn start_as(endpoints: &str, ca: Option<&str>, spawn: impl Fn(&Path) -> Process) -> Self {
         let (dir, sockets) = (scratch(), tempfile::tempdir().unwrap());
         let socket = sockets.path().join("events.sock");
         fs::write(
@@ -87,11 +99,14 @@ impl Daemon {
     }
 
     pub async fn admin(&self, line: &str) -> serde_json::Value {
+        self.post(line, "").await
+    }
+
+    pub async fn post(&self, line: &str, body: &str) -> serde_json::Value {
+        let request =
+            format!("{line} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n{body}", body.len());
         let mut messages = Messages::new(wait_for_socket(&self.sockets.path().join("admin.sock")).await);
-        serde_json::from_slice(
-            messages.exchange(format!("{line} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes()).await,
-        )
-        .unwrap()
+        serde_json::from_slice(messages.exchange(request.as_bytes()).await).unwrap()
     }
 
     /// `VmRSS` for now, or `VmHWM` for the peak.
@@ -99,6 +114,13 @@ impl Daemon {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+    }
+
+    /// What it has made the disk write.
+    pub fn megabytes_written(&self) -> f64 {
+        let counts = fs::read_to_string(format!("/proc/{}/io", self.process.0.id())).unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("write_bytes: ")).unwrap().parse::<f64>().unwrap()
+            / 1e6
     }
 
     pub fn processor_time(&self) -> Duration {
@@ -122,7 +144,10 @@ impl Daemon {
 }
 
 fn spawn(dir: &Path) -> Process {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_hookspool"));
+    run(&mut Command::new(BINARY), dir)
+}
+
+fn run(command: &mut Command, dir: &Path) -> Process {
     Process(
         command.args(["run", "--config"]).arg(dir.join("config.toml")).stdin(Stdio::null()).spawn().unwrap(),
     )

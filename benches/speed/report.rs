@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use self::Bound::{AtLeast, AtMost};
 
 /// A figure, the figure that it is divided by, and the bound on the result.
-const TARGETS: [(&str, &str, Bound); 21] = [
+const TARGETS: &[(&str, &str, Bound)] = &[
     ("http singles /s", "direct /s", AtLeast(0.35)),
     ("lines singles /s", "syslog-ng singles /s", AtLeast(1.3)),
     ("batches /s", "append and fdatasync /s", AtLeast(0.5)),
@@ -27,8 +27,22 @@ const TARGETS: [(&str, &str, Bound); 21] = [
     ("idle 1 MB", "", AtMost(15.0)),
     ("idle 10000 MB", "", AtMost(150.0)),
     ("idle 10000 % of a core", "", AtMost(1.0)),
+    ("good events, 30% bad /s", "good events, all good /s", AtLeast(0.9)),
+    ("a receiver of 100 ms, share of concurrency", "", AtLeast(0.9)),
+    ("burst over 1000 /s", "burst over 1 /s", AtLeast(0.6)),
+    ("burst over 1000 peak MB", "", AtMost(150.0)),
+    ("neighbours, noisy: p99 ms", "", AtMost(50.0)),
+    ("few files: a healthy tenant waits ms", "", AtMost(1000.0)),
+    ("large events to hanging endpoints, peak MB", "", AtMost(134.0)),
+    ("refusing 1000 MB", "", AtMost(80.0)),
+    ("refusing 1000 MB/s written", "", AtMost(0.5)),
+    ("refusing 10000 MB", "", AtMost(200.0)),
+    ("refusing 10000 cores", "", AtMost(0.2)),
+    ("refusing 10000 MB/s written", "", AtMost(1.0)),
+    ("registering among 5000 ms", "registering among 500 ms", AtMost(1.25)),
 ];
 
+#[derive(Clone, Copy)]
 enum Bound {
     AtLeast(f64),
     AtMost(f64),
@@ -78,7 +92,7 @@ impl Report {
         let mut median = |name: &str| {
             if name.is_empty() { Some(1.0) } else { self.median(name) }
         };
-        for (name, base, bound) in TARGETS {
+        for &(name, base, bound) in TARGETS {
             let Some(ratio) = median(name).zip(median(base)).map(|(figure, base)| figure / base) else {
                 continue;
             };

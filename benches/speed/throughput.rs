@@ -3,12 +3,11 @@
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
-use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 
 use crate::load::{EVENT_SIZE, Events, Messages};
 use crate::process::{Daemon, endpoint};
-use crate::receiver::Receiver;
+use crate::receiver::{Receiver, deaf};
 use crate::report::{Report, quantile};
 
 pub const PRODUCERS: usize = 64;
@@ -69,9 +68,7 @@ enum Company {
 
 async fn lines(company: Company) -> f64 {
     let receiver = Receiver::start(SINGLE_EVENTS, 1, false).await;
-    // The system completes connections to it, and nobody ever reads from them.
-    let deaf = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let deaf_url = format!("http://{}/", deaf.local_addr().unwrap());
+    let (_deaf, deaf_url) = deaf();
     let others = match company {
         Company::None => String::new(),
         Company::Hanging => endpoint("hanging", &deaf_url, "events = ['stuck']"),
