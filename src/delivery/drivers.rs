@@ -20,7 +20,7 @@ use crate::json::Style;
 use crate::name::{EndpointName, QueueId, Tenant};
 use crate::spool::Spool;
 use crate::store::{Attempt, Fingerprint};
-use crate::transport::{self, Client, Network, TlsConfigs};
+use crate::transport::{self, Client, HttpVersion, Network, TlsConfigs};
 
 pub struct Drivers {
     pub budgets: Arc<Budgets>,
@@ -171,11 +171,18 @@ impl Drivers {
             wire.keys.previous.as_ref().map(|key| key.text()),
             wire.context.as_deref(),
             wire.header_prefix.as_deref(),
-            network.proxy.as_ref().map(|proxy| proxy.expose()),
+            network.proxy_for(&target.url).map(|proxy| proxy.expose()),
+        ];
+        // Only what is set counts, so that an upgrade changes no fingerprint.
+        let newer = [
+            (target.http_version != HttpVersion::Auto).then(|| format!("{:?}", target.http_version)),
+            (wire.content_type != "application/json").then(|| format!("{:?}", wire.content_type)),
+            wire.template.as_ref().map(|template| template.source().to_owned()),
         ];
         let texts = [wire.format.name(), Style::name(wire.json_style), &reach]
             .into_iter()
-            .chain(optional.map(Option::unwrap_or_default));
+            .chain(optional.map(Option::unwrap_or_default))
+            .chain(newer.iter().flatten().map(String::as_str));
         // The default User-Agent changes with every release, which is no reason to retry everything.
         let headers =
             target.headers.iter().filter(|(_, value)| value != wire.format.conventions().user_agent);

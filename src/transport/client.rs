@@ -67,11 +67,8 @@ impl Client {
         &self,
         headers: &[(HeaderName, HeaderValue)],
         body: Bytes,
-        patience: impl FnOnce(&HeaderMap) -> Patience,
+        patience: impl Fn(&HeaderMap) -> Patience,
     ) -> Result<Response, Error> {
-        let patience = parking_lot::Mutex::new(Some(patience));
-        let patience =
-            |headers: &HeaderMap| patience.lock().take().map_or(Patience::Brief, |ask| ask(headers));
         self.send(&Post { headers, body: &body, patience: &patience }).await
     }
 

@@ -1,6 +1,6 @@
 //! What all of an endpoint's requests have in common.
 
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION};
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 
 use super::dial::Dialer;
@@ -23,7 +23,8 @@ impl Head {
     /// `varying_names` are the headers that each request adds, in their customary case.
     pub async fn new(dialer: &Dialer, varying_names: &[String]) -> Result<Box<Self>, Error> {
         let Target { url, headers: configured, content_type, .. } = &*dialer.target;
-        let mut headers = vec![(CONTENT_TYPE, content_type.clone())];
+        let mut headers =
+            vec![(ACCEPT, HeaderValue::from_static("*/*")), (CONTENT_TYPE, content_type.clone())];
         headers.extend(url.basic_credentials().map(|credentials| (AUTHORIZATION, credentials)));
         let for_proxy = dialer.forwarding_proxy().and_then(|proxy| proxy.basic_credentials());
         headers.extend(for_proxy.map(|credentials| (PROXY_AUTHORIZATION, credentials)));

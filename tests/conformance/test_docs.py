@@ -8,7 +8,7 @@ from harness import HERE, ROOT, Case
 
 SUFFIXES = {"python": ".py", "js": ".mjs", "php": ".php"}
 CHANGES_WITH_TIME = re.compile(r"timestamp|delivery|^webhook-signature|channelx-signature", re.IGNORECASE)
-LEFT_OUT = re.compile(r"Host:|Content-|User-Agent: hookspool")
+LEFT_OUT = re.compile(r"Host:|Accept:|Content-|User-Agent: hookspool")
 WRONG_SECRET = "whsec_c29tZWJvZHkgZWxzZSdzIHNlY3JldCwgbG9uZyBlbm91Z2g="
 
 

@@ -32,7 +32,7 @@ fn headers_appear_once_in_their_own_case_with_host_first() {
     let names: Vec<_> = request.headers.iter().map(|(name, _)| &**name).collect();
     assert_eq!(
         names.join(" "),
-        "Host Content-Type Authorization user-agent X-API-Key Content-Length \
+        "Host Accept Content-Type Authorization user-agent X-API-Key Content-Length \
          webhook-id webhook-timestamp webhook-signature"
     );
     assert_eq!(

@@ -51,6 +51,17 @@ fn a_2xx_counts_whatever_its_headers_look_like() {
 }
 
 #[test]
+fn accept_is_sent_and_can_be_replaced() {
+    for (keys, sent) in [("", "*/*"), ("headers.accept = 'text/plain'", "text/plain")] {
+        let receiver = Receiver::ok();
+        first_attempt(&receiver.url, keys);
+        let headers = receiver.requests().remove(0).headers;
+        let accepted = headers.iter().filter(|(name, _)| name.eq_ignore_ascii_case("accept"));
+        assert_eq!(accepted.map(|(_, value)| value).collect::<Vec<_>>(), [sent]);
+    }
+}
+
+#[test]
 fn a_receiver_that_closes_after_each_answer_gets_each_event_once() {
     let receiver = Receiver::scripted(|_| {
         Answer::Raw(|out| out.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"))
