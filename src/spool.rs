@@ -41,7 +41,8 @@ impl Spool {
             tenant: tenant.map(Into::into),
             ..Draft::default()
         };
-        let recipients = self.router.load().recipients(&event);
+        let router = self.router.load();
+        let recipients = router.recipients(&event);
         let stored = (!recipients.is_empty()).then(|| {
             let mut submission = Submission::urgent();
             submission.push(&event, &recipients);

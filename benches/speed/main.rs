@@ -5,6 +5,7 @@
 
 mod baselines;
 mod footprint;
+mod growth;
 mod load;
 mod process;
 mod receiver;
@@ -37,6 +38,7 @@ fn main() {
         }
         footprint::measure(&mut report).await;
         tenants::measure_once(&mut report).await;
+        growth::measure(&mut report).await;
     });
     report.print();
 }

@@ -80,8 +80,14 @@ impl Daemon {
 
     /// Gives the time from starting the process until it answers.
     pub async fn restart(&mut self, signal: Signal) -> Duration {
+        self.restart_after(signal, |_| {}).await
+    }
+
+    /// `change` gets the data folder while the daemon is down.
+    pub async fn restart_after(&mut self, signal: Signal, change: impl FnOnce(&Path)) -> Duration {
         kill_process(Pid::from_child(&self.process.0), signal).unwrap();
         self.process.0.wait().unwrap();
+        change(&self.dir.path().join("data"));
         let began = Instant::now();
         self.process = spawn(self.dir.path());
         self.admin("GET /healthz").await;
@@ -107,6 +113,12 @@ impl Daemon {
             format!("{line} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n{body}", body.len());
         let mut messages = Messages::new(wait_for_socket(&self.sockets.path().join("admin.sock")).await);
         serde_json::from_slice(messages.exchange(request.as_bytes()).await).unwrap()
+    }
+
+    /// Makes `VmHWM` start again from the present megabytes, and gives those.
+    pub fn reset_peak(&self) -> f64 {
+        fs::write(format!("/proc/{}/clear_refs", self.process.0.id()), "5").unwrap();
+        self.megabytes("VmRSS")
     }
 
     /// `VmRSS` for now, or `VmHWM` for the peak.

@@ -40,6 +40,17 @@ const TARGETS: &[(&str, &str, Bound)] = &[
     ("refusing 10000 cores", "", AtMost(0.2)),
     ("refusing 10000 MB/s written", "", AtMost(1.0)),
     ("registering among 5000 ms", "registering among 500 ms", AtMost(1.25)),
+    ("growth recipients peak MB", "", AtMost(128.0)),
+    ("growth tenants MB over idle", "", AtMost(64.0)),
+    ("growth tenants longest receipt ms", "", AtMost(250.0)),
+    ("growth retry-now 30000 ms", "growth retry-now 3000 ms", AtMost(20.0)),
+    ("growth tiny held events MB", "", AtMost(4.0)),
+    ("growth rebuild peak MB", "", AtMost(64.0)),
+    ("growth neighbour of ttl longest ms", "", AtMost(100.0)),
+    ("growth neighbour of replay longest ms", "", AtMost(100.0)),
+    ("growth neighbour of keep_dead longest ms", "", AtMost(100.0)),
+    ("growth keys 1M peak MB", "", AtMost(64.0)),
+    ("growth keys stuck peak MB", "", AtMost(64.0)),
 ];
 
 #[derive(Clone, Copy)]

@@ -7,7 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use hookspool::event::Draft;
-use hookspool::store::journal::{Appender, Commit, Journal, Stamp, append_unstamped};
+use hookspool::name::{QueueId, Tenant};
+use hookspool::store::journal::{Appender, Commit, Journal, NewEvent, Recipients, Stamp, append_content};
 use hookspool::time::Clock;
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 
@@ -30,20 +31,20 @@ fn payload(seq: u64) -> String {
     seq.to_string().repeat(seq as usize * 7)
 }
 
-/// Gives the size of the event's frame.
+/// Every other event has a list so long that it gets a frame of its own.
+fn recipients(seq: u64) -> Vec<QueueId> {
+    let queue = |number| QueueId::new(format!("endpoint-{number}").parse().unwrap(), Tenant::None);
+    (0..if seq.is_multiple_of(2) { 12 } else { 1 }).map(queue).collect()
+}
+
+/// Gives the size of the event's frames.
 fn append(appender: &mut Appender, seq: u64) -> usize {
     let (mut commit, mut bytes) = (Commit::default(), Vec::new());
-    append_unstamped(
-        &Draft { kind: "a".into(), payload: &payload(seq), ..Draft::default() },
-        &[],
-        &mut bytes,
-    );
-    commit.push(
-        seq,
-        &Stamp { accepted: Clock::resume(None).read(), generated_id: Some([0; 16]) },
-        &bytes,
-        true,
-    );
+    append_content(&Draft { kind: "a".into(), payload: &payload(seq), ..Draft::default() }, &mut bytes);
+    let stamp = Stamp { accepted: Clock::resume(None).read(), generated_id: Some([0; 16]) };
+    let recipients = &Recipients::new(recipients(seq));
+    commit.push(appender, NewEvent { seq, stamp, content: &bytes, clash: Default::default(), recipients });
+    commit.end_request();
     appender.append(&commit).unwrap();
     commit.size() as usize
 }
@@ -103,6 +104,7 @@ libfuzzer_sys::fuzz_target!(|damages: [Vec<Damage>; 2]| {
     let mut found = Vec::new();
     let read = journal.read_all(std::slice::from_ref(&(0..u64::MAX)), |record| {
         assert_eq!(record.event.payload, payload(record.event.seq));
+        assert!(record.recipients().unwrap().is_none_or(|queues| queues == recipients(record.event.seq)));
         found.push(record.event.seq);
     });
     read.unwrap();

@@ -96,7 +96,7 @@ impl AttemptView {
     pub(super) fn found(store: &Store, Found { serial, endpoint, attempt }: Found) -> io::Result<Self> {
         let mut event_ids = Vec::new();
         let events: Runs = attempt.events.seqs().take(MOST_LISTED_IDS).collect();
-        store.read_events(&events, |record| event_ids.push(record.event.id.into_string()))?;
+        store.read_events(&events, |event| event_ids.push(event.id.to_string()))?;
         Ok(Self::new(Some(serial), endpoint, attempt, event_ids))
     }
 

@@ -121,7 +121,7 @@ pub async fn replay(
     }
     let (driver, endpoint) = (driver(&daemon, &name).await?, name.clone());
     let count =
-        at_store(&daemon, move |store| Ok(store.replay_settled(&queue_named(store, &name)?.name, &period)?))
+        at_store(&daemon, move |store| Ok(store.replay_settled(&queue_named(store, &name)?.id, &period)?))
             .await?;
     driver.obey(Command::NoteReplay).await;
     tracing::info!(endpoint, events = count, "replayed delivered events");
@@ -140,9 +140,9 @@ pub async fn purge(
 ) -> Answer<Count> {
     let (is_removed, endpoint) = (daemon.drivers.get(&name).is_none(), name.clone());
     let count = at_store(&daemon, move |store| {
-        let name = queue_named(store, &name)?.name;
-        let dead = if is_removed { store.purge_dead(&name, &DeadChoice::default())? } else { 0 };
-        Ok(dead + store.purge_pending(&name, "purged by an operator")?)
+        let queue = queue_named(store, &name)?.id;
+        let dead = if is_removed { store.purge_dead(&queue, &DeadChoice::default())? } else { 0 };
+        Ok(dead + store.purge_pending(&queue, "purged by an operator")?)
     })
     .await?;
     tell(&daemon, &endpoint, Command::NotePurge).await;

@@ -1,7 +1,9 @@
 //! The dead queue.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use axum::Json;
@@ -11,17 +13,14 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::endpoints::queue_named;
 use super::events::EventBody;
-use super::paging::{Count, Page, When, bad_cursor, page_size};
+use super::paging::{Count, MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::{Answer, Given, Params, Running, at_store, commands, make_durable};
 use crate::daemon::Daemon;
 use crate::delivery::Command;
 use crate::event::{Code, Refusal};
-use crate::name::EndpointName;
-use crate::store::{DeadChoice, Runs, Store};
+use crate::name::QueueId;
+use crate::store::{DeadChoice, QueueReport, Store};
 use crate::time::WallTime;
-
-/// A page ends early once its payloads add up to this.
-const MOST_PAGE_BYTES: usize = 4 << 20;
 
 #[derive(Serialize, ToSchema)]
 pub struct DeadEvent {
@@ -51,15 +50,10 @@ pub struct DeadQuery {
     pub cursor: Option<String>,
 }
 
-fn endpoints(store: &Store, only: Option<&str>) -> Result<Vec<EndpointName>, Refusal> {
+fn queues(store: &Store, only: Option<&str>) -> Result<Vec<QueueReport>, Refusal> {
     match only {
-        Some(name) => Ok(vec![queue_named(store, name)?.name]),
-        None => Ok(store
-            .queue_reports()
-            .into_iter()
-            .filter(|queue| queue.dead > 0)
-            .map(|queue| queue.name)
-            .collect()),
+        Some(name) => Ok(vec![queue_named(store, name)?]),
+        None => Ok(store.queue_reports().into_iter().filter(|queue| queue.dead > 0).collect()),
     }
 }
 
@@ -76,21 +70,24 @@ pub async fn list(State(daemon): Running, Params(query): Params<DeadQuery>) -> A
         let (first_seq, first_name) =
             cursor.and_then(|(seq, name)| Some((seq.parse().ok()?, name))).ok_or_else(bad_cursor)?;
         let (mut items, mut bytes) = (Vec::new(), 0);
-        for name in endpoints(store, query.endpoint.as_deref())?.iter().filter(|name| ***name >= *first_name)
-        {
-            let from = if **name == *first_name { first_seq } else { 0 };
-            let deaths = store.dead_events(name, &choice, from, size + 1)?;
-            for (at, (seq, death)) in deaths.into_iter().enumerate() {
-                if items.len() == size || at == size || bytes >= MOST_PAGE_BYTES {
-                    return Ok(Json(Page { items, next: Some(format!("{seq}:{name}")) }));
+        for QueueReport { id, name, .. } in queues(store, query.endpoint.as_deref())? {
+            let from = match name.as_str().cmp(first_name) {
+                Ordering::Less => continue,
+                Ordering::Equal => first_seq,
+                Ordering::Greater => 0,
+            };
+            let listed = store.dead_events(&id, &choice, from, |event, death| {
+                if items.len() == size || bytes >= MOST_PAGE_BYTES {
+                    return ControlFlow::Break(event.seq);
                 }
-                store.read_events(&Runs::one(seq), |record| {
-                    bytes += record.event.payload.len();
-                    let (endpoint, reason) = (name.to_string(), death.reason.to_string());
-                    let death =
-                        DeathView { endpoint, died_at: death.at.wall, attempts: death.attempts, reason };
-                    items.push(DeadEvent { death, event: EventBody::of(&record.event) });
-                })?;
+                bytes += event.payload.len();
+                let (endpoint, reason) = (name.clone(), death.reason.to_string());
+                let death = DeathView { endpoint, died_at: death.at.wall, attempts: death.attempts, reason };
+                items.push(DeadEvent { death, event: EventBody::of(event) });
+                ControlFlow::Continue(())
+            })?;
+            if let ControlFlow::Break(seq) = listed {
+                return Ok(Json(Page { items, next: Some(format!("{seq}:{name}")) }));
             }
         }
         Ok(Json(Page { items, next: None }))
@@ -104,6 +101,9 @@ pub async fn list(State(daemon): Running, Params(query): Params<DeadQuery>) -> A
 pub struct Selection {
     pub endpoint: Option<String>,
     pub ids: Option<Vec<String>>,
+    /// Only this tenant's among `ids`, since tenants may share an id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<String>,
     /// Those that died since then.
     pub since: Option<When>,
     #[serde(default)]
@@ -139,9 +139,14 @@ pub async fn purge(State(daemon): Running, Given(selection): Given<Selection>) -
 async fn apply(
     daemon: &Arc<Daemon>,
     selection: Selection,
-    change: fn(&Store, &EndpointName, &DeadChoice) -> io::Result<u64>,
-) -> Result<(Vec<EndpointName>, u64), Refusal> {
-    if matches!(selection, Selection { endpoint: None, ids: None, since: None, all: false }) {
+    change: fn(&Store, &QueueId, &DeadChoice) -> io::Result<u64>,
+) -> Result<(Vec<String>, u64), Refusal> {
+    if selection.tenant.is_some() && selection.ids.is_none() {
+        return Err(
+            Code::InvalidField.because("`tenant` narrows `ids`; give those too, or else an `endpoint`")
+        );
+    }
+    if matches!(selection, Selection { endpoint: None, ids: None, since: None, all: false, .. }) {
         return Err(
             Code::InvalidField.because("say which events: give `endpoint`, `ids` or `since`, or else `all`")
         );
@@ -149,17 +154,21 @@ async fn apply(
     let changed = at_store(daemon, move |store| {
         let mut seqs = BTreeSet::new();
         for id in selection.ids.iter().flatten() {
-            seqs.extend(store.events_with_id(id)?.seqs());
+            store.read_events(&store.events_with_id(id)?, |event| {
+                if selection.tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant)) {
+                    seqs.insert(event.seq);
+                }
+            })?;
         }
         let choice = DeadChoice {
             events: selection.ids.map(|_| seqs.into_iter().collect()),
             died_since: selection.since.map(|since| since.0),
         };
         let (mut names, mut total) = (Vec::new(), 0);
-        for name in endpoints(store, selection.endpoint.as_deref())? {
-            let count = change(store, &name, &choice)?;
+        for queue in queues(store, selection.endpoint.as_deref())? {
+            let count = change(store, &queue.id, &choice)?;
             total += count;
-            names.extend((count > 0).then_some(name));
+            names.extend((count > 0).then_some(queue.name));
         }
         Ok((names, total))
     })

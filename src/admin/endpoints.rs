@@ -44,17 +44,27 @@ impl EndpointView {
     }
 
     fn of(daemon: &Daemon, queue: &QueueReport) -> Self {
-        let keys = daemon.config().endpoints.get(&queue.name).map(|endpoint| keys(endpoint));
+        let keys = daemon.config().endpoints.get(&*queue.name).map(|endpoint| keys(endpoint));
         Self {
             status: EndpointStatus::of(daemon, queue),
             secret: None,
             warnings: Vec::new(),
-            keys: keys.unwrap_or_default(),
+            // A removed endpoint gets its backlog again only with this tenant.
+            keys: keys
+                .unwrap_or_else(|| Map::from_iter([("tenant".into(), tenant(queue.id.tenant()).into())])),
         }
     }
 }
 
-fn keys(Endpoint { target, wire, interest, policy, .. }: &Endpoint) -> Map<String, Value> {
+fn tenant(tenant: &Tenant) -> Option<&str> {
+    match tenant {
+        Tenant::None => None,
+        Tenant::Any => Some("*"),
+        Tenant::One(tenant) => Some(tenant),
+    }
+}
+
+fn keys(Endpoint { target, wire, interest, policy, queue_settings, .. }: &Endpoint) -> Map<String, Value> {
     let Policy { batch, retry, .. } = policy;
     let duration = |duration| humantime::format_duration(duration).to_string();
     let subscription = |Subscription { pattern, filters }: &Subscription| match filters.len() {
@@ -65,16 +75,14 @@ fn keys(Endpoint { target, wire, interest, policy, .. }: &Endpoint) -> Map<Strin
     let keys = json!({
         "events": interest.events.iter().map(subscription).collect::<Value>(),
         "keywords": interest.keywords,
-        "tenant": match &interest.tenant {
-            Tenant::None => None,
-            Tenant::Any => Some("*"),
-            Tenant::One(tenant) => Some(&**tenant),
-        },
+        "tenant": tenant(&interest.tenant),
         "context": wire.context.as_deref().and_then(|context| context.parse::<Value>().ok()),
         "headers": headers.map(|(name, _)| (&**name, HIDDEN)).collect::<Value>(),
         "timeout": duration(target.timeout),
         "concurrency": policy.concurrency,
-        "ordered": policy.ordered,
+        "ordered": if queue_settings.ordered_by_key { json!("key") } else { json!(policy.ordered) },
+        "max_backlog": queue_settings.quota.map(|quota| quota.max_bytes),
+        "when_full": queue_settings.quota.map(|quota| quota.when_full),
         "rate_limit": policy.rate_limit.map(|limit| limit.to_string()),
         "verify": policy.verify,
         "disable_after": policy.disable_after,
@@ -101,7 +109,7 @@ fn keys(Endpoint { target, wire, interest, policy, .. }: &Endpoint) -> Map<Strin
 
 /// Also finds an endpoint that has been removed, while it has events.
 pub(super) fn queue_named(store: &Store, name: &str) -> Result<QueueReport, Refusal> {
-    name.parse().ok().and_then(|name| store.queue_report(&name)).ok_or_else(|| {
+    store.queue_report(name).ok_or_else(|| {
         let names = store.queue_names();
         let advice = nearest(name, names.iter().map(|name| &**name));
         let advice =

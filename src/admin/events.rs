@@ -15,7 +15,7 @@ use super::lookup::{EventQuery, EventSummary, Lookup, look_up, not_found};
 use super::{Answer, Named, Params, Running, at_store};
 use crate::config::Config;
 use crate::event::{Event, Refusal, Seq};
-use crate::store::{Place, Runs, Search, Store};
+use crate::store::{Delivery, Place, Runs, Search, Store};
 use crate::time::WallTime;
 
 const MOST_ATTEMPTS: usize = 20_000;
@@ -139,29 +139,30 @@ pub async fn show(
 
 fn find(store: &Store, config: &Config, id: &str, query: &EventQuery) -> Result<EventView, Refusal> {
     let (Lookup { seq, position, mut others }, mut found) = (look_up(store, id, query)?, None);
-    store.read_events(&Runs::one(seq), |record| {
-        let wire_id = |name| Some(config.endpoints.get(name)?.wire.id_of(&record.event).into_string());
-        let names: Vec<_> = record.recipients().map(|name| (name.to_owned(), wire_id(name))).collect();
-        found = Some((EventBody::of(&record.event), record.event.accepted_at, names));
+    // An attempt is recorded before its event moves, so asking this first never shows a move without its cause.
+    let deliveries = store.deliveries(seq)?;
+    store.read_events(&Runs::one(seq), |event| {
+        let wire_id =
+            |to: &Delivery| Some(config.endpoints.get(&*to.queue_name)?.wire.id_of(event).into_string());
+        found =
+            Some((EventBody::of(event), event.accepted_at, Vec::from_iter(deliveries.iter().map(wire_id))));
     })?;
-    let (event, accepted_at, names) = found.ok_or_else(|| not_found(id, true, 0))?;
+    let (event, accepted_at, wire_ids) = found.ok_or_else(|| not_found(id, true, 0))?;
     let other_tenants: BTreeSet<_> = others.iter().filter_map(|other| other.tenant.clone()).collect();
     let other_tenants =
         other_tenants.into_iter().filter(|other| Some(other) != event.tenant.as_ref()).collect();
     others.truncate(MOST_OTHERS);
-    let recipients = recipients(store, seq, &event.id, names)?;
+    let recipients = recipients(store, seq, &event.id, deliveries.into_iter().zip(wire_ids))?;
     Ok(EventView { event, story: Story { accepted_at, recipients, position, others, other_tenants } })
 }
 
-/// `names` are the endpoints, each with the event's id there.
+/// Each of `deliveries` comes with the event's id there.
 fn recipients(
     store: &Store,
     seq: Seq,
     id: &str,
-    names: Vec<(String, Option<String>)>,
+    deliveries: impl Iterator<Item = (Delivery, Option<String>)>,
 ) -> io::Result<Vec<Recipient>> {
-    // An attempt is recorded before its event moves, so this order never shows a move without its cause.
-    let places = names.iter().map(|(name, _)| store.place(name, seq)).collect::<io::Result<Vec<_>>>()?;
     let search = Search {
         events: Some(Runs::one(seq)),
         verdicts: verdicts(None),
@@ -174,8 +175,8 @@ fn recipients(
             AttemptView::new(Some(found.serial), found.endpoint.clone(), found.attempt, vec![id.into()]);
         attempts.entry(found.endpoint).or_default().push(view);
     }
-    let recipient = |((endpoint, wire_id), place): ((String, Option<String>), _)| {
-        let attempts = attempts.remove(&endpoint).unwrap_or_default();
+    let recipient = |(Delivery { endpoint, queue_name, place }, wire_id): (_, Option<String>)| {
+        let attempts = attempts.remove(&*endpoint).unwrap_or_default();
         let (state, reason, next_attempt_at) = match (place, attempts.last().map(|last| last.outcome)) {
             (Some(Place::Waiting), _) => (Progress::Pending, None, None),
             (Some(Place::Retrying { due, .. }), _) => (Progress::Retrying, None, Some(store.clock.wall(due))),
@@ -185,7 +186,7 @@ fn recipients(
             (None, _) => (Progress::Settled, None, None),
         };
         Recipient {
-            endpoint,
+            endpoint: queue_name,
             state,
             wire_id: wire_id.filter(|wire_id| wire_id != id),
             reason,
@@ -193,5 +194,5 @@ fn recipients(
             attempts,
         }
     };
-    Ok(names.into_iter().zip(places).map(recipient).collect())
+    Ok(deliveries.map(recipient).collect())
 }

@@ -49,12 +49,13 @@ pub fn look_up(store: &Store, id: &str, query: &EventQuery) -> Result<Lookup, Re
         known = delivered_as(store, id)?;
     }
     let (mut kept, mut chosen) = (Vec::new(), None);
-    store.read_events(&known, |record| {
-        let (event, position) = (&record.event, kept.len() + 1);
+    let at_endpoint = query.endpoint.as_deref().map(|name| store.routed_to(name, &known)).transpose()?;
+    store.read_events(&known, |event| {
+        let position = kept.len() + 1;
         if query.tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant))
             && query.kind.as_deref().is_none_or(|kind| event.kind == kind)
             && query.position.is_none_or(|wanted| wanted == position)
-            && query.endpoint.as_deref().is_none_or(|name| record.recipients().any(|other| other == name))
+            && at_endpoint.as_ref().is_none_or(|events| events.contains(event.seq))
         {
             chosen = Some((event.seq, position));
         }

@@ -152,19 +152,23 @@ impl Scrape {
 
     fn encode_endpoints(&self, out: &mut DescriptorEncoder) -> fmt::Result {
         type Reading = fn(&EndpointStatus, &QueueReport) -> u64;
-        let counters: [(_, _, Reading); 3] = [
+        let counters: [(_, _, Reading); 4] = [
             ("events_delivered", "Events that the receiver took", |status, _| status.delivered),
             ("requests_failed", "Requests that failed", |status, _| status.failed_requests),
             ("events_died", "Events that went to the dead queue", |_, queue| queue.totals.died),
+            ("events_skipped", "Events left out because the backlog was full", |status, _| status.skipped),
         ];
         for (name, help, read) in counters {
             self.per_endpoint(out, (name, help), |status, queue| {
                 Some(ConstCounter::new(read(status, queue)))
             })?;
         }
-        let gauges: [(_, _, Reading); 4] = [
+        let gauges: [(_, _, Reading); 5] = [
             ("pending_events", "Events that are neither delivered nor dead", |status, _| status.pending),
             ("dead_events", "Events in the dead queue", |status, _| status.dead),
+            ("backlog_bytes", "Pending and dead events, which max_backlog limits", |status, _| {
+                status.backlog_bytes
+            }),
             ("requests_in_flight", "Requests that await an answer", |status, _| status.in_flight as u64),
             ("oldest_pending_age_seconds", "How long the oldest pending event has waited", |status, _| {
                 status.oldest_pending_at.map_or(0, |since| WallTime::now().since(since).as_secs())

@@ -12,6 +12,7 @@ pub mod lookup;
 mod metrics;
 mod openapi;
 pub mod paging;
+mod pending;
 pub mod registration;
 mod severity;
 pub mod slowdown;
@@ -71,6 +72,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .routes(routes!(commands::retry_now))
         .routes(routes!(commands::replay))
         .routes(routes!(commands::purge))
+        .routes(routes!(pending::list))
         .routes(routes!(dead::list))
         .routes(routes!(dead::replay))
         .routes(routes!(dead::purge))

@@ -7,6 +7,9 @@ use crate::event::{Code, Refusal};
 use crate::time::WallTime;
 use crate::units::parse_duration;
 
+/// A page of events ends early once their payloads add up to this.
+pub(super) const MOST_PAGE_BYTES: usize = 4 << 20;
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {
     pub items: Vec<T>,

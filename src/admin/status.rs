@@ -37,6 +37,7 @@ pub struct Status {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct EndpointStatus {
+    /// `NAME/TENANT` for the backlog of a tenant whose endpoint's name has gone to another.
     pub name: String,
     pub state: delivery::State,
     /// Events that are neither delivered nor dead.
@@ -45,6 +46,15 @@ pub struct EndpointStatus {
     pub delivered: u64,
     /// The pending events that have failed before.
     pub retrying: u64,
+    /// The pending events that are known to wait for an earlier one of their key.
+    #[serde(default)]
+    pub blocked: u64,
+    /// What the pending and dead events take, which `max_backlog` limits.
+    #[serde(default)]
+    pub backlog_bytes: u64,
+    /// Events that it did not get because its backlog was full.
+    #[serde(default)]
+    pub skipped: u64,
     /// Requests.
     pub in_flight: usize,
     pub failed_requests: u64,
@@ -86,15 +96,18 @@ pub struct Storage {
 impl EndpointStatus {
     pub(super) fn of(daemon: &Daemon, queue: &QueueReport) -> Self {
         let (config, clock) = (daemon.config(), daemon.store.clock);
-        let endpoint = config.endpoints.get(&queue.name);
+        let endpoint = config.endpoints.get(&*queue.name);
         let stats = daemon.drivers.stats(&queue.name);
         Self {
-            name: queue.name.to_string(),
+            name: queue.name.clone(),
             state: stats.state,
             pending: queue.pending,
             dead: queue.dead,
             delivered: queue.totals.delivered,
             retrying: queue.retrying,
+            blocked: queue.blocked,
+            backlog_bytes: queue.bytes,
+            skipped: queue.totals.skipped,
             in_flight: stats.in_flight,
             failed_requests: queue.totals.failed_requests,
             failures_in_a_row: stats.failures_in_a_row,

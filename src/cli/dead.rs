@@ -56,6 +56,9 @@ pub struct Choice {
     /// Only these events
     #[arg(value_name = "ID")]
     ids: Vec<String>,
+    /// Only this tenant's among those ids
+    #[arg(long, requires = "ids")]
+    tenant: Option<String>,
     #[command(flatten)]
     filter: Filter,
     /// Every dead event
@@ -71,8 +74,9 @@ impl Filter {
 
 impl Choice {
     fn apply(self, client: &Client, path: &str, done: &str) -> Outcome {
-        let Self { ids, filter: Filter { endpoint, since }, all } = self;
-        let selection = Selection { endpoint, since, all, ids: Some(ids).filter(|ids| !ids.is_empty()) };
+        let Self { ids, tenant, filter: Filter { endpoint, since }, all } = self;
+        let selection =
+            Selection { endpoint, tenant, since, all, ids: Some(ids).filter(|ids| !ids.is_empty()) };
         client.post(path, &selection)?.show(|changed: Count| match changed.count {
             0 if selection.ids.is_some() => {
                 Err(Exit::No.because("no such event is dead; `hookspool show ID` says where it is"))

@@ -80,6 +80,8 @@ pub enum Command {
         #[arg(long, value_name = "WHEN", value_parser = typed::when)]
         until: Option<When>,
     },
+    /// Write an endpoint's pending events as JSON Lines, which `send --file` reads
+    Export(Name),
     /// Drop an endpoint's pending events for good
     Purge {
         #[command(flatten)]
@@ -224,6 +226,12 @@ impl Command {
             }
             Self::Replay { name, since, until } => {
                 client.post(&name.path("/replay"), &Period { since, until })?.show(counted("Replayed"))
+            }
+            Self::Export(name) => {
+                let write = |event: &str| output::json(&crate::json::on_one_line(event)).map(|()| true);
+                client
+                    .each_item(&name.path("/pending"), &Listing { limit: Some(1000), cursor: None }, write)
+                    .map(drop)
             }
             Self::Purge { name, yes } => {
                 if !yes {

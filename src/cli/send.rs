@@ -76,11 +76,15 @@ impl Send {
         if reply.config_is_stale {
             warn_of_stale_config();
         }
-        reply.show(|Receipt { id, duplicate, endpoints, .. }| {
-            let outcome = match endpoints {
+        reply.show(|Receipt { id, duplicate, endpoints, skipped }| {
+            let queued = format!("queued for {}", count(endpoints as u64, "endpoint"));
+            let outcome = match skipped {
                 _ if duplicate => "a duplicate, so not queued again".into(),
-                0 => "accepted, but no endpoint wants it".into(),
-                _ => format!("queued for {}", count(endpoints as u64, "endpoint")),
+                Some(full) => {
+                    format!("{queued}, but not for {}: the backlog is full", printable(&full.join(", ")))
+                }
+                None if endpoints == 0 => "accepted, but no endpoint wants it".into(),
+                None => queued,
             };
             output::line(format!("{}  {outcome}", printable(&id)))
         })

@@ -21,6 +21,9 @@ struct Tally {
     duplicates: u64,
     /// Accepted, but wanted by no endpoint.
     unrouted: u64,
+    /// Left out of some endpoint's backlog, which was full.
+    #[serde(skip_serializing_if = "is_zero")]
+    skipped: u64,
     #[serde(skip)]
     config_is_stale: bool,
 }
@@ -40,6 +43,9 @@ pub fn send_file(path: &Path, globals: &Globals) -> Outcome {
     })?;
     if globals.json {
         return output::json(&serde_json::json!(tally).to_string());
+    }
+    if tally.skipped > 0 {
+        output::warning(&format!("{} of them skipped an endpoint whose backlog is full", tally.skipped));
     }
     if tally.unrouted > 0 {
         output::warning(&format!("no endpoint wants {} of them", tally.unrouted));
@@ -90,9 +96,10 @@ fn submit(client: &Client, events: &[(String, usize)], tally: &mut Tally) -> Out
             if reply.config_is_stale && !std::mem::replace(&mut tally.config_is_stale, true) {
                 warn_of_stale_config();
             }
-            for Receipt { duplicate, endpoints, .. } in parse::<Vec<Receipt>>(&reply.text)? {
-                *if duplicate { &mut tally.duplicates } else { &mut tally.accepted } += 1;
-                tally.unrouted += u64::from(!duplicate && endpoints == 0);
+            for receipt in parse::<Vec<Receipt>>(&reply.text)? {
+                *if receipt.duplicate { &mut tally.duplicates } else { &mut tally.accepted } += 1;
+                tally.unrouted += u64::from(receipt.is_unrouted());
+                tally.skipped += u64::from(receipt.skipped.is_some());
             }
             Ok(())
         }
@@ -104,4 +111,8 @@ fn submit(client: &Client, events: &[(String, usize)], tally: &mut Tally) -> Out
             Err(exit.because(format!("line {first_line}: {message}")))
         }
     }
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use secrecy::ExposeSecret;
 
-use super::{Checked, Policy, Table, Value, Warnings, interest, target, wire};
+use super::{Checked, Policy, Table, Value, Warnings, backlog, interest, target, wire};
 use crate::format::{Catalogue, Format, Keys, SecretRule, Wire};
 use crate::name::{EndpointName, QueueId};
 use crate::routing::Interest;
+use crate::store::QueueSettings;
 use crate::text::quoted;
 use crate::transport::{self, Network, SecretUrl, Target};
 
@@ -37,6 +38,8 @@ pub const KEYS: &[&str] = &[
     "http_version",
     "concurrency",
     "ordered",
+    "max_backlog",
+    "when_full",
     "rate_limit",
     "verify",
     "paused",
@@ -66,6 +69,7 @@ pub enum Origin {
 pub struct Endpoint {
     pub name: EndpointName,
     pub queue: QueueId,
+    pub queue_settings: QueueSettings,
     pub origin: Origin,
     pub description: Option<String>,
     pub target: Arc<Target>,
@@ -88,6 +92,7 @@ impl<'a> Surroundings<'a> {
         let wire = wire::read(&defaults, wire::format(&defaults)?, Keys::default())?;
         Policy::read(&defaults, &wire.format.conventions())?;
         interest::read(&defaults, &[], &mut Warnings::default())?;
+        backlog::read(&defaults, &mut Warnings::default())?;
         target::check_defaults(&defaults, &wire)?;
         Ok(Self { defaults, catalogue, network: network.clone() })
     }
@@ -138,6 +143,7 @@ impl Endpoint {
         }
         Ok(Self {
             queue: QueueId::new(name.clone(), interest.tenant.clone()),
+            queue_settings: backlog::read(&all, warnings)?,
             name,
             origin,
             description: own.read("description", description)?,

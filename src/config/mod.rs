@@ -1,5 +1,6 @@
 //! The config file, read the same way for `run`, `reload` and `check`. docs/config.md lists the keys.
 
+mod backlog;
 mod daemon;
 mod endpoint;
 mod event_types;

@@ -14,6 +14,7 @@ const USUAL_WAITS: [u64; 17] =
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
     pub concurrency: usize,
+    /// One request at a time, in order. Order by key needs nothing here: the store sees to it.
     pub ordered: bool,
     pub rate_limit: Option<RateLimit>,
     pub verify: bool,
@@ -81,7 +82,7 @@ impl Policy {
             concurrency: keys
                 .read("concurrency", |value| value.number(1..=4096))?
                 .unwrap_or(usual.concurrency),
-            ordered: keys.read("ordered", Value::boolean)?.unwrap_or(usual.ordered),
+            ordered: Order::read(keys)? == Order::Total,
             rate_limit: keys.read("rate_limit", |value| unless_off(value, Value::parsed))?.flatten(),
             verify: keys.read("verify", Value::boolean)?.unwrap_or(format.verify),
             paused: keys.read("paused", Value::boolean)?.unwrap_or(usual.paused),
@@ -99,8 +100,31 @@ impl Policy {
     }
 }
 
+/// The values of `ordered`.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Order {
+    None,
+    Total,
+    ByKey,
+}
+
+impl Order {
+    pub fn read(keys: &Table) -> Checked<Self> {
+        let order = |value: &Value| match value.boolean() {
+            Ok(true) => Ok(Self::Total),
+            Ok(false) => Ok(Self::None),
+            Err(_) if value.string().is_ok_and(|word| word.eq_ignore_ascii_case("key")) => Ok(Self::ByKey),
+            Err(_) => Err(value.error(r#"it must be true, false or "key""#)),
+        };
+        Ok(keys.read("ordered", order)?.unwrap_or(Self::None))
+    }
+}
+
 /// `false` lets one endpoint opt out of a default.
-fn unless_off<'a, T>(value: &Value<'a>, read: impl FnOnce(&Value<'a>) -> Checked<T>) -> Checked<Option<T>> {
+pub(super) fn unless_off<'a, T>(
+    value: &Value<'a>,
+    read: impl FnOnce(&Value<'a>) -> Checked<T>,
+) -> Checked<Option<T>> {
     if value.scalar().is_ok_and(|text| text == "false") { Ok(None) } else { read(value).map(Some) }
 }
 

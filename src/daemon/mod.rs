@@ -24,6 +24,7 @@ use crate::routing::Router;
 use crate::spool::Spool;
 use crate::store::{Store, Submission};
 use crate::time::WallTime;
+use crate::transport::Network;
 
 pub struct Daemon {
     pub store: Arc<Store>,
@@ -78,9 +79,18 @@ impl Daemon {
         daemon.drivers.set_limits(config.intake.max_requests, config.intake.max_delivery_memory);
         // A driver may have news for another endpoint as soon as it starts.
         daemon.spool.set_router(router(&config));
-        daemon.drivers.start_or_update(config.endpoints.values(), &config.network).await;
+        daemon.start_or_update(config.endpoints.values(), &config.network).await;
         tokio::spawn(storage_watch::run(daemon.spool.clone()));
         daemon
+    }
+
+    async fn start_or_update(
+        &self,
+        endpoints: impl Iterator<Item = &Arc<Endpoint>> + Clone,
+        network: &Arc<Network>,
+    ) {
+        endpoints.clone().for_each(|endpoint| self.store.configure(&endpoint.queue, endpoint.queue_settings));
+        self.drivers.start_or_update(endpoints, network).await;
     }
 
     pub fn config(&self) -> Arc<Config> {
@@ -121,7 +131,7 @@ impl Daemon {
         self.intake.set_limits(config.intake);
         self.drivers.set_limits(config.intake.max_requests, config.intake.max_delivery_memory);
         self.drivers.refresh_trust();
-        self.drivers.start_or_update(config.endpoints.values(), &config.network).await;
+        self.start_or_update(config.endpoints.values(), &config.network).await;
         let endpoints = config.endpoints.len();
         change.publish(config).await;
         info!(endpoints, "reloaded the config");
@@ -132,7 +142,7 @@ impl Daemon {
 impl Change<'_> {
     pub async fn put(&self, endpoint: Arc<Endpoint>) {
         let mut config = Config::clone(&self.daemon.config());
-        self.daemon.drivers.start_or_update([&endpoint].into_iter(), &config.network).await;
+        self.daemon.start_or_update([&endpoint].into_iter(), &config.network).await;
         config.endpoints.insert(endpoint.name.clone(), endpoint);
         self.publish(config).await;
     }

@@ -1,10 +1,12 @@
-//! Warns before storage runs out, while the warning itself can still be stored.
+//! Warns before storage runs out, while the warning itself can still be stored, and of full backlogs.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::name::QueueId;
 use crate::spool::Spool;
-use crate::store::{Limits, StorageReport};
+use crate::store::{Limits, Overflow, StorageReport};
 use crate::units::show_size;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -24,10 +26,34 @@ pub fn shortage(report: &StorageReport, limits: &Limits) -> Option<String> {
     }
 }
 
+/// For each, when it may next be announced, and what it has turned away since the last time.
+#[derive(Default)]
+struct FullBacklogs(HashMap<QueueId, (Instant, Overflow)>);
+
+impl FullBacklogs {
+    fn announce(&mut self, spool: &Spool) {
+        let now = Instant::now();
+        for (queue, overflow) in spool.store.take_overflows() {
+            self.0.entry(queue).or_insert((now, Overflow::default())).1 += overflow;
+        }
+        self.0.retain(|_, (quiet_until, overflow)| now < *quiet_until || *overflow != Overflow::default());
+        for (queue, state) in self.0.iter_mut().filter(|(_, (quiet_until, _))| now >= *quiet_until) {
+            let (_, Overflow { skipped, refused }) =
+                std::mem::replace(state, (now + QUIET, Overflow::default()));
+            let endpoint: &str = queue.endpoint();
+            tracing::warn!(endpoint, skipped, refused, "the endpoint's backlog is full (max_backlog)");
+            let payload = serde_json::json!({ "endpoint": endpoint, "skipped": skipped, "refused": refused });
+            spool.announce("endpoint.full", &payload);
+        }
+    }
+}
+
 pub async fn run(spool: Arc<Spool>) {
     let (mut was_low, mut quiet_until) = (false, Instant::now());
+    let mut full_backlogs = FullBacklogs::default();
     loop {
         tokio::time::sleep(INTERVAL).await;
+        full_backlogs.announce(&spool);
         let store = spool.store.clone();
         let Ok(report) = crate::blocking(move || store.storage_report()).await else { continue };
         let limits = spool.store.limits();

@@ -47,7 +47,7 @@ async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
                     td { (time(death.died_at)) }
                     td.number data-label="Tries" { (death.attempts) }
                     td.wide { span.error { (death.reason) } }
-                    td.number { (replay_button(visit, &death.endpoint, &event.id, &here)) }
+                    td.number { (replay_button(visit, &death.endpoint, event, &here)) }
                 } } }
             }
         }
@@ -63,11 +63,13 @@ fn which(event: &EventBody, endpoint: &str) -> EventQuery {
     EventQuery { tenant, kind, endpoint: Some(endpoint.into()), position: None }
 }
 
-pub fn replay_button(visit: &Visit, endpoint: &str, id: &str, back: &str) -> Markup {
+pub fn replay_button(visit: &Visit, endpoint: &str, event: &EventBody, back: &str) -> Markup {
+    let id = &event.id;
     visit.form(
         "/dead",
         html! {
             input type="hidden" name="endpoint" value=(endpoint);
+            @if let Some(tenant) = &event.tenant { input type="hidden" name="tenant" value=(tenant); }
             input type="hidden" name="back" value=(back);
             button name="id" value=(id) aria-label={ "Replay " (id) } { "Replay" }
         },
@@ -78,6 +80,7 @@ pub async fn replay(Posted(visit, form): Posted) -> Response {
     let selection = Selection {
         endpoint: form.get("endpoint").map(Into::into),
         ids: form.untrimmed("id").map(|id| vec![id.into()]),
+        tenant: form.get("tenant").map(Into::into),
         since: None,
         all: form.get("all").is_some(),
     };

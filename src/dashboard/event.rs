@@ -9,7 +9,7 @@ use super::attempts::answer;
 use super::dead::replay_button;
 use super::session::Visit;
 use super::widgets::{badge, endpoint_link, event_path, is_dot_segment, time};
-use crate::admin::events::{self, EventView, Progress, Recipient};
+use crate::admin::events::{self, EventBody, EventView, Progress, Recipient};
 use crate::admin::lookup::EventQuery;
 use crate::admin::{Named, Params};
 use crate::json;
@@ -50,7 +50,7 @@ fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
                 @if story.recipients.is_empty() {
                     p.card.empty { "No endpoint wanted this event when it was accepted." }
                 }
-                @for recipient in &story.recipients { (timeline(visit, &event.id, recipient, &here)) }
+                @for recipient in &story.recipients { (timeline(visit, event, recipient, &here)) }
             }
             section.card {
                 dl.facts {
@@ -80,13 +80,13 @@ fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
     }
 }
 
-fn timeline(visit: &Visit, id: &str, recipient: &Recipient, here: &str) -> Markup {
+fn timeline(visit: &Visit, event: &EventBody, recipient: &Recipient, here: &str) -> Markup {
     html! {
         section.card {
             div.title {
                 h2 { (endpoint_link(&recipient.endpoint)) " " (badge(recipient.state)) }
                 @if recipient.state == Progress::Dead {
-                    (replay_button(visit, &recipient.endpoint, id, here))
+                    (replay_button(visit, &recipient.endpoint, event, here))
                 }
             }
             @if let Some(wire_id) = &recipient.wire_id { p.muted { "With the id " span.id { (wire_id) } } }

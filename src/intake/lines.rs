@@ -54,7 +54,7 @@ impl Intake {
             };
             faults.push(event.map(|event| self.spool.route(&event, &mut submission)).err());
         }
-        let stored = self.commit(submission);
+        let stored = self.commit_each(submission);
         async move {
             let _room = room;
             self.replies(&faults, stored.await)
@@ -62,15 +62,16 @@ impl Intake {
         .boxed()
     }
 
-    fn replies(&self, faults: &[Option<Refusal>], stored: Result<Vec<Receipt>, Refusal>) -> Vec<u8> {
-        let (mut receipts, mut out) =
-            (stored.iter().flatten(), Vec::with_capacity(faults.len() * RECEIPT_SIZE));
+    fn replies(&self, faults: &[Option<Refusal>], stored: Vec<Result<Receipt, Refusal>>) -> Vec<u8> {
+        let (mut stored, mut out) = (stored.iter(), Vec::with_capacity(faults.len() * RECEIPT_SIZE));
         for fault in faults {
-            if let Some(refusal) = fault.as_ref().or(stored.as_ref().err()) {
-                self.note_refusal(refusal);
-                out.extend(refusal.to_json());
-            } else if let Some(receipt) = receipts.next() {
-                receipt.write_json(&mut out);
+            match fault.as_ref().map(Err).or_else(|| stored.next().map(Result::as_ref)) {
+                Some(Ok(receipt)) => receipt.write_json(&mut out),
+                Some(Err(refusal)) => {
+                    self.note_refusal(refusal);
+                    out.extend(refusal.to_json());
+                }
+                None => {}
             }
             out.push(b'\n');
         }
@@ -170,7 +171,7 @@ impl Reader<'_> {
     }
 
     async fn refuse(&self, refusal: Refusal) {
-        let reply = self.intake.replies(&[Some(refusal)], Ok(Vec::new()));
+        let reply = self.intake.replies(&[Some(refusal)], Vec::new());
         let _ = self.groups.send(std::future::ready(reply).boxed()).await;
     }
 }

@@ -58,19 +58,34 @@ impl Intake {
         self.limits.store(Arc::new(limits));
     }
 
-    /// The events are on their way to the disk before the future is first polled.
+    /// Stores all of the events or none. They are on their way to the disk before the future is first polled.
     fn commit(&self, submission: Submission) -> impl Future<Output = Result<Vec<Receipt>, Refusal>> {
         let (started, stored) = (Instant::now(), self.spool.store.submit(submission));
+        async move { stored.await.inspect(|receipts| self.note_commit(started, receipts.iter())) }
+    }
+
+    /// As [`Self::commit`], but one tenant's full backlog refuses no other's events.
+    fn commit_each(&self, submission: Submission) -> impl Future<Output = Vec<Result<Receipt, Refusal>>> {
+        let (started, stored) = (Instant::now(), self.spool.store.submit_each(submission));
         async move {
-            let receipts = stored.await?;
-            let count = |counter: &AtomicU64, counts: fn(&&Receipt) -> bool| {
-                counter.fetch_add(receipts.iter().filter(counts).count() as u64, Ordering::Relaxed);
-            };
-            count(&self.counts.accepted, |receipt| !receipt.duplicate);
-            count(&self.counts.duplicates, |receipt| receipt.duplicate);
-            count(&self.counts.unrouted, |receipt| !receipt.duplicate && receipt.endpoints == 0);
+            let answers = stored.await;
+            self.note_commit(started, answers.iter().flatten());
+            answers
+        }
+    }
+
+    fn note_commit<'a>(&self, started: Instant, receipts: impl Iterator<Item = &'a Receipt>) {
+        let (mut accepted, mut duplicates, mut unrouted) = (0, 0, 0);
+        for receipt in receipts {
+            accepted += u64::from(!receipt.duplicate);
+            duplicates += u64::from(receipt.duplicate);
+            unrouted += u64::from(receipt.is_unrouted());
+        }
+        self.counts.accepted.fetch_add(accepted, Ordering::Relaxed);
+        self.counts.duplicates.fetch_add(duplicates, Ordering::Relaxed);
+        self.counts.unrouted.fetch_add(unrouted, Ordering::Relaxed);
+        if accepted + duplicates > 0 {
             self.counts.commit_seconds.observe(started.elapsed().as_secs_f64());
-            Ok(receipts)
         }
     }
 

@@ -17,11 +17,11 @@ pub use subject::number_text;
 
 use crate::event::Draft;
 use crate::format::{Catalogue, Filter};
-use crate::name::EndpointName;
+use crate::name::{EndpointName, QueueId};
 
 #[derive(Default)]
 pub struct Router {
-    endpoints: Vec<(EndpointName, Arc<Interest>)>,
+    endpoints: Vec<(QueueId, Arc<Interest>)>,
     without_tenant: Index,
     by_tenant: HashMap<String, Index>,
     any_tenant: Index,
@@ -45,10 +45,12 @@ impl Router {
         let with_filters = catalogue.types(None).into_iter().filter(|known| !known.filters.is_empty());
         router.named_filters =
             with_filters.map(|known| (known.kind.clone(), known.filters.clone())).collect();
-        Self { endpoints, ..router }
+        let with_queue =
+            |(name, interest): (_, Arc<Interest>)| (QueueId::new(name, interest.tenant.clone()), interest);
+        Self { endpoints: endpoints.into_iter().map(with_queue).collect(), ..router }
     }
 
-    pub fn recipients(&self, event: &Draft) -> SmallVec<[EndpointName; 4]> {
+    pub fn recipients(&self, event: &Draft) -> SmallVec<[&QueueId; 4]> {
         let subject = Subject::new(event, &self.named_filters);
         let of_tenant =
             event.tenant.as_ref().map_or(Some(&self.without_tenant), |tenant| self.by_tenant.get(&**tenant));
@@ -63,7 +65,7 @@ impl Router {
         }
         found.sort_unstable();
         found.dedup();
-        found.into_iter().map(|endpoint| self.endpoints[endpoint].0.clone()).collect()
+        found.into_iter().map(|endpoint| &self.endpoints[endpoint].0).collect()
     }
 }
 

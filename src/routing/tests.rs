@@ -109,7 +109,7 @@ proptest! {
         let fits = |pattern: &String| matches_by_trial(pattern.as_bytes(), kind.as_bytes());
         let expected = named().filter(|(_, patterns)| patterns.iter().any(fits));
         prop_assert_eq!(
-            router.recipients(&Draft { kind: kind.as_str().into(), ..Draft::default() }).into_vec(),
+            router.recipients(&Draft { kind: kind.as_str().into(), ..Draft::default() }).iter().map(|queue| queue.endpoint().clone()).collect::<Vec<_>>(),
             expected.map(|(name, _)| name).collect::<Vec<EndpointName>>()
         );
     }

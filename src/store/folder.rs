@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::files::{self, WithPath};
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 const FORMAT_PREFIX: &str = "hookspool data format ";
 
 #[derive(Debug, thiserror::Error)]
@@ -65,12 +65,17 @@ impl Folder {
 
 fn check_format(dir: &Path) -> Result<(), OpenError> {
     let path = dir.join("format");
-    let Some(bytes) = read_if_present(&path)? else {
-        return Ok(files::write_atomically(&path, format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n").as_bytes())?);
-    };
+    let mark =
+        || Ok(files::write_atomically(&path, format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n").as_bytes())?);
+    let Some(bytes) = read_if_present(&path)? else { return mark() };
     let text = String::from_utf8_lossy(&bytes);
     match text.lines().next().and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.trim().parse().ok()) {
         Some(FORMAT_VERSION) => Ok(()),
+        // First of all, so that no older release meets what it would misread. `migrate.rs` does the rest.
+        Some(1) => {
+            tracing::info!(from = 1, to = FORMAT_VERSION, "migrating the data folder");
+            mark()
+        }
         Some(found) if found > FORMAT_VERSION => Err(OpenError::Newer { dir: dir.to_owned(), found }),
         _ => Err(OpenError::UnknownFormat(path)),
     }

@@ -25,6 +25,8 @@ pub enum Kind {
     /// An event that counts only if the rest of its request was written too.
     EventAndMore = b'e',
     Footer = b'F',
+    /// A list of recipients that events share.
+    Recipients = b'R',
     Attempt = b'A',
 }
 
@@ -35,12 +37,16 @@ pub fn append(bytes: &mut Vec<u8>, kind: Kind, number: u64, write_body: impl FnO
     write_body(bytes);
     let (header, body) = bytes[start..].split_at_mut(HEADER_SIZE);
     header[..3].copy_from_slice(MAGIC);
-    header[3] = kind as u8;
     header[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
     header[8..16].copy_from_slice(&number.to_le_bytes());
     header[16..20].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
-    let checksum = crc32fast::hash(&header[..20]);
-    header[20..].copy_from_slice(&checksum.to_le_bytes());
+    set_kind(header, kind);
+}
+
+pub fn set_kind(frame: &mut [u8], kind: Kind) {
+    frame[3] = kind as u8;
+    let checksum = crc32fast::hash(&frame[..20]);
+    frame[20..HEADER_SIZE].copy_from_slice(&checksum.to_le_bytes());
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,7 +64,7 @@ impl Frame {
         if !header.starts_with(MAGIC) || word(20)? != crc32fast::hash(&header[..20]) {
             return None;
         }
-        let kinds = [Kind::Event, Kind::EventAndMore, Kind::Footer, Kind::Attempt];
+        let kinds = [Kind::Event, Kind::EventAndMore, Kind::Footer, Kind::Recipients, Kind::Attempt];
         Some(Self {
             kind: kinds.into_iter().find(|kind| *kind as u8 == header[3])?,
             number: u64::from_le_bytes(*header[8..].first_chunk()?),

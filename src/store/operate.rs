@@ -5,11 +5,14 @@ use std::ops::Range;
 
 use super::Store;
 use super::history::Attempt;
-use super::ledger::{Death, Editor, Wait};
-use super::runs::{EVERYTHING, Runs};
-use crate::event::{OWN_PREFIX, Seq};
-use crate::name::EndpointName;
+use super::ledger::{Death, Page, Part};
+use super::runs::{EVERYTHING, Runs, overlap};
+use crate::event::{Event, Seq};
+use crate::name::{QueueId, Tenant};
 use crate::time::{Moment, WallTime};
+
+/// Settled events that are looked at in one step of a replay.
+const REPLAY_PAGE: usize = 1024;
 
 /// Some of one endpoint's dead events.
 #[derive(Clone, Debug, Default)]
@@ -29,95 +32,106 @@ impl DeadChoice {
 }
 
 impl Store {
-    /// Drops an endpoint's waiting and retrying events. Gives their number.
-    pub fn purge_pending(&self, name: &EndpointName, why: &str) -> io::Result<u64> {
-        // An event can move between the two while this runs, but only into the second.
+    /// Drops a queue's pending events. Gives their number.
+    pub fn purge_pending(&self, queue: &QueueId, why: &str) -> io::Result<u64> {
+        self.catch_up()?;
         let accepted_so_far = 0..self.ledger.lock().next_seq;
-        let waiting =
-            self.purge(name, accepted_so_far.clone(), why, |editor, within| editor.purge_waiting(within))?;
-        Ok(waiting
-            + self.purge(name, accepted_so_far, why, |editor, within| editor.purge_retrying(within))?)
+        self.purge(queue, (Part::Pending, accepted_so_far), why, Page::events)
     }
 
-    pub fn purge_dead(&self, name: &EndpointName, choice: &DeadChoice) -> io::Result<u64> {
-        let why = "purged from the dead queue";
+    pub fn purge_dead(&self, queue: &QueueId, choice: &DeadChoice) -> io::Result<u64> {
         let purge = |run: &Range<Seq>| {
-            self.purge(name, run.clone(), why, |editor, within| {
-                editor.purge_dead(within, |death| choice.includes(death))
+            self.purge(queue, (Part::Dead, run.clone()), "purged from the dead queue", |page| {
+                page.dead_events(|death| choice.includes(death))
             })
         };
         choice.runs().iter().map(purge).sum()
     }
 
-    pub(super) fn expire_dead(&self, name: &EndpointName, cutoff: Moment) -> io::Result<u64> {
-        let oldest = self.ledger.lock().edit(name).queue.oldest_death.take();
-        let expired = self.purge(name, EVERYTHING, "dead for longer than keep_dead", |editor, within| {
-            let mut oldest_kept = editor.queue.oldest_death;
-            let purged = editor.purge_dead(within, |death| {
+    pub(super) fn expire_dead(&self, queue: &QueueId, cutoff: Moment) -> io::Result<u64> {
+        let (oldest, mut oldest_kept) = (self.step(queue, |editor| editor.queue.oldest_death.take()), None);
+        let expired = self.purge(queue, (Part::Dead, EVERYTHING), "dead for longer than keep_dead", |page| {
+            page.dead_events(|death| {
                 oldest_kept = Moment::earliest(oldest_kept, Some(death.at.moment).filter(|at| *at >= cutoff));
                 death.at.moment < cutoff
-            });
-            editor.queue.oldest_death = oldest_kept;
-            purged
+            })
         });
-        expired.inspect_err(|_| self.ledger.lock().edit(name).queue.oldest_death = oldest)
+        let oldest = if expired.is_ok() { oldest_kept } else { oldest };
+        self.step(queue, |editor| {
+            editor.queue.oldest_death = Moment::earliest(editor.queue.oldest_death, oldest)
+        });
+        expired
     }
 
     fn purge(
         &self,
-        name: &EndpointName,
-        within: Range<Seq>,
+        queue: &QueueId,
+        among: (Part, Range<Seq>),
         why: &str,
-        mut page: impl FnMut(&mut Editor, &mut Range<Seq>) -> io::Result<Runs>,
+        choose: impl FnMut(&Page) -> Runs,
     ) -> io::Result<u64> {
         let mut purged = 0;
-        self.in_pages(name, within, |editor, within| {
-            let events = page(editor, within)?;
+        self.change_chosen(queue, among, choose, |editor, page, details| {
+            editor.purge(&page, details)?;
+            let events = page.events();
             purged += events.count();
-            self.history.record(name, &(!events.is_empty()).then(|| Attempt::purge(events, why)));
+            self.history.record(queue, &(!events.is_empty()).then(|| Attempt::purge(events, why)));
             Ok(())
         })?;
         Ok(purged)
     }
 
-    pub fn replay_dead(&self, name: &EndpointName, choice: &DeadChoice) -> io::Result<u64> {
+    pub fn replay_dead(&self, queue: &QueueId, choice: &DeadChoice) -> io::Result<u64> {
         let (now, mut replayed) = (self.clock.now(), 0);
-        for run in choice.runs() {
-            self.in_pages(name, run.clone(), |editor, within| {
-                editor
-                    .replay_dead(within, now, |death| choice.includes(death))
-                    .map(|events| replayed += events)
-            })?;
+        for mut within in choice.runs().iter().cloned() {
+            while !within.is_empty() {
+                replayed += self.step(queue, |editor| {
+                    let (_, page) = editor.next_page(Part::Dead, &mut within)?;
+                    let chosen = page.dead_events(|death| choice.includes(death));
+                    editor.replay_dead(page.only(&chosen), now);
+                    io::Result::Ok(chosen.count())
+                })?;
+            }
         }
         Ok(replayed)
     }
 
-    /// Queues again the endpoint's settled events that were accepted in `period` and are still kept.
-    pub fn replay_settled(&self, name: &EndpointName, period: &Range<WallTime>) -> io::Result<u64> {
-        let _no_reclaiming = self.reclaiming.lock();
+    /// Queues again the settled events that went to the endpoint's name in `period`, are still kept, and
+    /// are of a tenant that it has now.
+    pub fn replay_settled(&self, queue: &QueueId, period: &Range<WallTime>) -> io::Result<u64> {
+        self.catch_up()?;
         let (now, queued_end, mut replayed) = (self.clock.now(), self.ledger.lock().next_seq, 0);
-        for segment in self.journal.segments() {
-            let mut chosen = [Runs::default(), Runs::default()];
-            self.journal.read_all(
-                std::slice::from_ref(&(segment.seqs.start..segment.seqs.end.min(queued_end))),
-                |record| {
-                    let event = &record.event;
-                    if period.contains(&event.accepted_at)
-                        && record.recipients().any(|recipient| recipient == &**name)
-                    {
-                        chosen[usize::from(event.kind.starts_with(OWN_PREFIX))]
-                            .push(event.seq..event.seq + 1);
-                    }
-                },
-            )?;
-            for (events, own) in chosen.iter().zip([false, true]) {
-                for run in events.runs() {
-                    replayed +=
-                        self.ledger.lock().edit(name).replay_settled(run, Wait::new(now, None, own))?;
-                }
-            }
+        let candidates = match queue.tenant() {
+            Tenant::One(tenant) => self.tenant_events(tenant, queued_end, u64::MAX)?,
+            _ => self
+                .journal
+                .segments()
+                .iter()
+                .map(|segment| overlap(&segment.seqs, &(0..queued_end)))
+                .collect(),
+        };
+        let mut candidates = candidates.seqs().peekable();
+        while candidates.peek().is_some() {
+            replayed +=
+                self.replay_page(queue, &candidates.by_ref().take(REPLAY_PAGE).collect(), period, now)?;
         }
-        self.journal.forget_surveys();
         Ok(replayed)
+    }
+
+    fn replay_page(
+        &self,
+        queue: &QueueId,
+        events: &Runs,
+        period: &Range<WallTime>,
+        now: Moment,
+    ) -> io::Result<u64> {
+        let _no_reclaiming = self.reclaiming.lock();
+        let in_period = |event: &Event| period.contains(&event.accepted_at);
+        let details = self.details_of_routed(events, queue.endpoint(), queue.tenant(), in_period)?;
+        self.step(queue, |editor| {
+            let settled = editor.missing(&details.events())?;
+            editor.replay_settled(&settled, now, &details);
+            Ok(settled.count())
+        })
     }
 }

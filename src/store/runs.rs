@@ -43,6 +43,25 @@ impl Runs {
         self.0.get(self.0.partition_point(|run| run.end <= seq)).is_some_and(|run| run.contains(&seq))
     }
 
+    /// Its parts that lie in `within`.
+    pub fn within(&self, within: &Range<Seq>) -> impl Iterator<Item = Range<Seq>> {
+        let from = self.0.partition_point(|run| run.end <= within.start);
+        let parts = self.0[from..].iter().map(|run| overlap(run, within));
+        parts.take_while(|part| !part.is_empty())
+    }
+
+    pub fn from_unsorted(runs: impl IntoIterator<Item = Range<Seq>>) -> Self {
+        let mut runs = Vec::from_iter(runs);
+        runs.sort_unstable_by_key(|run| run.start);
+        let mut end = 0;
+        let mut new_part = |run: Range<Seq>| {
+            let part = run.start.max(end)..run.end;
+            end = end.max(run.end);
+            part
+        };
+        runs.into_iter().map(&mut new_part).collect()
+    }
+
     /// From the first event to the last, gaps included.
     pub fn span(&self) -> Range<Seq> {
         self.0.first().zip(self.0.last()).map_or(0..0, |(first, last)| first.start..last.end)
@@ -69,6 +88,6 @@ pub fn length(run: &Range<Seq>) -> u64 {
     run.end.saturating_sub(run.start)
 }
 
-pub fn overlap(one: &Range<Seq>, other: &Range<Seq>) -> Range<Seq> {
+pub fn overlap<N: Copy + Ord>(one: &Range<N>, other: &Range<N>) -> Range<N> {
     one.start.max(other.start)..one.end.min(other.end)
 }

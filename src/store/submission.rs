@@ -1,33 +1,50 @@
 //! Events on their way to the journal, encoded by the task that received them.
 
+use std::hash::BuildHasher;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use compact_str::CompactString;
+use foldhash::HashMap;
 
-use super::journal;
+use super::ids::Identity;
+use super::journal::{self, Recipients};
 use crate::event::{Draft, Id, OWN_PREFIX};
-use crate::name::EndpointName;
+use crate::name::QueueId;
 
-/// Stored whole or not at all.
 #[derive(Default)]
 pub struct Submission {
     pub(super) bytes: Vec<u8>,
     pub(super) entries: Vec<Entry>,
-    /// Lists of recipients. Neighbouring events mostly share one.
-    pub(super) audiences: Vec<Vec<EndpointName>>,
-    /// Let in past `max_size` and `min_free`, as a warning about them must be.
+    /// The different lists of recipients.
+    pub(super) lists: Vec<Arc<Recipients>>,
+    lists_by_hash: HashMap<u64, usize>,
+    /// Let in past all limits on size, as a warning about them must be.
     pub(super) urgent: bool,
+    pub(super) allows_repeats: bool,
 }
 
 pub(super) struct Entry {
     pub bytes: Range<usize>,
-    pub audience: usize,
-    pub id: Option<Id>,
-    /// Kept only beside an id.
+    pub list: usize,
     pub tenant: Option<CompactString>,
+    pub id: Option<GivenId>,
     pub ttl: Option<Duration>,
     pub own: bool,
+}
+
+pub(super) struct GivenId {
+    id: Id,
+    kind: CompactString,
+    source: Option<Box<str>>,
+}
+
+impl Entry {
+    pub fn identity(&self) -> Option<Identity<'_>> {
+        let GivenId { id, kind, source } = self.id.as_ref()?;
+        Some(Identity { id, tenant: self.tenant.as_deref(), kind, source: source.as_deref() })
+    }
 }
 
 /// The acknowledgement of one event.
@@ -37,9 +54,17 @@ pub struct Receipt {
     pub id: Id,
     pub duplicate: bool,
     pub endpoints: usize,
+    /// Endpoints that want the event and do not get it, because their backlog is full.
+    #[schema(value_type = Option<Vec<String>>)]
+    pub skipped: Option<Arc<[String]>>,
 }
 
 impl Receipt {
+    /// Accepted, but wanted by no endpoint.
+    pub fn is_unrouted(&self) -> bool {
+        !self.duplicate && self.endpoints == 0 && self.skipped.is_none()
+    }
+
     /// By hand, since a bulk request has thousands.
     pub fn write_json(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(br#"{"id":"#);
@@ -49,6 +74,10 @@ impl Receipt {
             false => br#","duplicate":false,"endpoints":"#,
         });
         out.extend_from_slice(itoa::Buffer::new().format(self.endpoints).as_bytes());
+        if let Some(skipped) = &self.skipped {
+            out.extend_from_slice(br#","skipped":"#);
+            serde_json::to_writer(&mut *out, skipped).expect("writing to memory cannot fail");
+        }
         out.push(b'}');
     }
 }
@@ -62,20 +91,45 @@ impl Submission {
         Self { urgent: true, ..Self::default() }
     }
 
-    pub fn push(&mut self, draft: &Draft, recipients: &[EndpointName]) {
-        if self.audiences.last().is_none_or(|last| last != recipients) {
-            self.audiences.push(recipients.to_vec());
-        }
+    /// An event that repeats an earlier one is stored again, and goes out under the same id.
+    pub fn allow_repeats(&mut self) {
+        self.allows_repeats = true;
+    }
+
+    /// Recipients that may not have the event's tenant's events are left out.
+    pub fn push(&mut self, draft: &Draft, recipients: &[&QueueId]) {
+        let tenant = draft.tenant.as_deref();
+        let list = self.list(recipients.iter().copied().filter(|queue| queue.tenant().admits(tenant)));
         let start = self.bytes.len();
-        journal::append_unstamped(draft, recipients, &mut self.bytes);
+        journal::append_content(draft, &mut self.bytes);
+        let given = |id| GivenId {
+            id: Id::from_str(id),
+            kind: CompactString::new(&draft.kind),
+            source: draft.source.as_deref().map(Box::from),
+        };
         self.entries.push(Entry {
             bytes: start..self.bytes.len(),
-            audience: self.audiences.len() - 1,
-            id: draft.id.as_deref().map(Id::from_str),
-            tenant: draft.id.as_ref().and(draft.tenant.as_deref()).map(CompactString::new),
+            list,
+            tenant: tenant.map(CompactString::new),
+            id: draft.id.as_deref().map(given),
             ttl: draft.ttl,
             own: draft.kind.starts_with(OWN_PREFIX),
         });
+    }
+
+    /// The place of these recipients in `lists`. Neighbouring events mostly have the same.
+    fn list<'a>(&mut self, queues: impl Iterator<Item = &'a QueueId> + Clone) -> usize {
+        let is_same = |at: &usize| self.lists[*at].queues.iter().eq(queues.clone());
+        if let Some(at) = self.entries.last().map(|last| last.list).filter(is_same) {
+            return at;
+        }
+        let hasher = self.lists_by_hash.hasher();
+        let hash = queues.clone().fold(0, |hash: u64, queue| hasher.hash_one((hash, queue)));
+        self.lists_by_hash.get(&hash).copied().filter(is_same).unwrap_or_else(|| {
+            self.lists.push(Arc::new(Recipients::new(Vec::from_iter(queues.cloned()))));
+            self.lists_by_hash.insert(hash, self.lists.len() - 1);
+            self.lists.len() - 1
+        })
     }
 
     pub fn is_empty(&self) -> bool {

@@ -6,21 +6,24 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use super::Store;
+use super::ids;
 use super::journal::Usage;
+use super::ledger::{Queue, Unsaved};
+use super::{Runs, Store};
 use crate::fault_log::FaultLog;
-use crate::name::EndpointName;
-use crate::time::Moment;
+use crate::units::show_duration;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(250);
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Segments rewritten or surveyed in one round, which a shutdown has to wait for.
+/// Segments rewritten or measured in one round, which a shutdown has to wait for.
 const MOST_PER_ROUND: usize = 16;
 
 impl Store {
     /// Call once every configured endpoint is attached: any other counts as removed from then on.
     pub fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
+        // So that each backlog shows under its endpoint from the first. The janitor reports a failure.
+        let _ = self.adopt_all();
         let (checkpointer, janitor) = (self.clone(), self.clone());
         self.spawn("checkpoint", move |stop| {
             let faults = FaultLog::new(
@@ -35,22 +38,8 @@ impl Store {
         })
     }
 
-    /// Puts the queues, as they are now, on stable storage.
-    pub fn checkpoint(&self) -> io::Result<()> {
-        let _one_at_a_time = self.checkpointing.lock();
-        self.history.flush();
-        self.measure_needed_bytes();
-        let mut ledger = self.ledger.lock();
-        ledger.write_changes(self.clock.read())?;
-        let Some(handle) = ledger.table.unsynced()? else { return Ok(()) };
-        drop(ledger);
-        let synced = handle.sync();
-        self.ledger.lock().table.note_sync(synced.is_ok());
-        synced
-    }
-
     /// One round of everything that gives space back.
-    pub fn tidy(&self) -> io::Result<()> {
+    pub(super) fn tidy(&self) -> io::Result<()> {
         let limits = self.limits();
         // History is a convenience; accepting events is the job.
         let wanted = limits.kept_free().max(self.free_bytes_wanted.swap(0, Ordering::Relaxed));
@@ -60,50 +49,67 @@ impl Store {
         } else {
             limits.attempts_budget()
         });
-        let expired = self.expire(self.clock.now() - limits.keep_dead);
+        let expired = self.adopt_all().and_then(|()| self.expire(limits.keep_dead));
         let reclaimed =
             self.reclaim(if short_of_room { 0 } else { limits.events_budget() }, limits.segment_size());
-        trimmed.and(expired).and(reclaimed).and(self.tidy_ids(limits.dedupe_window))
+        trimmed.and(expired).and(reclaimed).and(self.tidy_indexes(limits.dedupe_window))
     }
 
-    /// Drops events that died, and the backlogs of endpoints that were removed, before `cutoff`.
-    fn expire(&self, cutoff: Moment) -> io::Result<()> {
-        let (mut newly_removed, mut long_removed, mut long_dead) =
-            (Vec::new(), Vec::new(), Vec::<EndpointName>::new());
-        let mut ledger = self.ledger.lock();
-        for (name, queue) in ledger.queues() {
-            match queue.profile.removed_at {
-                None if queue.watcher.is_none() => newly_removed.push(name.clone()),
-                Some(at) if at < cutoff && queue.pending() > 0 => long_removed.push(name.clone()),
-                _ => {}
-            }
-            long_dead.extend(queue.oldest_death.is_some_and(|at| at < cutoff).then(|| name.clone()));
-        }
-        newly_removed
-            .iter()
-            .for_each(|name| ledger.edit(name).queue.profile.removed_at = Some(self.clock.now()));
-        drop(ledger);
+    /// Drops events that died, and the backlogs of endpoints that were removed, over `keep_dead` ago.
+    fn expire(&self, keep_dead: Duration) -> io::Result<()> {
+        let (now, select) =
+            (self.clock.now(), |wanted: &dyn Fn(&Queue) -> bool| self.ledger.lock().select(wanted));
+        let cutoff = now - keep_dead;
+        // Each expiry walks all of a queue's dead events, so some are left to gather.
+        let overdue = cutoff - (keep_dead / 20).min(Duration::from_secs(600));
 
-        for name in long_removed {
+        for queue in select(&|queue| queue.watcher.is_none() && queue.profile.removed_at.is_none()) {
+            self.step(&queue, |editor| {
+                if editor.queue.watcher.is_none() {
+                    editor.queue.edit_profile(Unsaved::Urgent).removed_at = Some(now);
+                }
+            });
+        }
+        for queue in
+            select(&|queue| queue.profile.removed_at.is_some_and(|at| at < cutoff) && queue.pending() > 0)
+        {
             let events =
-                self.purge_pending(&name, "its endpoint had been removed for longer than keep_dead")?;
-            tracing::warn!(endpoint = %name, events, "dropped the backlog of a removed endpoint: keep_dead has passed");
+                self.purge_pending(&queue, "its endpoint had been removed for longer than keep_dead")?;
+            let endpoint = queue.endpoint();
+            tracing::warn!(%endpoint, events, "dropped the backlog of a removed endpoint: keep_dead has passed");
         }
-        for name in long_dead {
-            let events = self.expire_dead(&name, cutoff)?;
-            tracing::debug!(endpoint = %name, events, "dropped dead events: keep_dead has passed");
+        for queue in select(&|queue| queue.oldest_death.is_some_and(|at| at < overdue)) {
+            let (endpoint, events) = (queue.endpoint(), self.expire_dead(&queue, cutoff)?);
+            if events > 0 {
+                let keep_dead = show_duration(keep_dead);
+                tracing::warn!(%endpoint, events, keep_dead, "dropped dead events: keep_dead has passed");
+            }
         }
+        select(&Queue::is_obsolete).iter().try_for_each(|queue| self.ledger.lock().forget_if_obsolete(queue))
+    }
+
+    /// Replaces the estimate of a segment's needed bytes. Nothing may be appended to it meanwhile.
+    pub(super) fn measure(&self, segment: &Usage) -> io::Result<()> {
+        let ledger = self.ledger.lock();
+        let (needed, estimate) =
+            (ledger.needed(&segment.seqs), self.journal.begin_measuring(segment.seqs.start));
+        drop(ledger);
+        let mut bytes = 0;
+        self.journal
+            .read_all(needed.runs(), |record| bytes += record.bytes as i64)
+            .inspect_err(|_| self.journal.doubt_needed_bytes(&segment.seqs))?;
+        self.journal.correct_needed_bytes(segment.seqs.start, bytes - estimate);
         Ok(())
     }
 
     /// Keeps the newest `budget` bytes of settled events, and rewrites older segments without them.
     fn reclaim(&self, budget: u64, segment_size: u64) -> io::Result<()> {
-        let _no_replays = self.reclaiming.lock();
         let segments = self.journal.segments();
         let sealed = &segments[..segments.len() - 1];
-        for segment in sealed.iter().filter(|segment| segment.wants_survey()).take(MOST_PER_ROUND) {
-            let needed = self.ledger.lock().needed(&segment.seqs)?;
-            self.journal.survey(segment, &needed)?;
+        // An event that has not reached its queues would pass for settled.
+        self.catch_up()?;
+        for segment in sealed.iter().filter(|segment| segment.is_estimate).take(MOST_PER_ROUND) {
+            self.measure(segment)?;
         }
 
         let mut spare = 0;
@@ -117,38 +123,43 @@ impl Store {
         let mut rewritten = 0;
         for at in doomed {
             let segment = &sealed[at];
-            if segment.holds > 0 && rewritten == MOST_PER_ROUND {
+            if segment.needed_bytes() > 0 && rewritten == MOST_PER_ROUND {
                 continue;
             }
-            rewritten += usize::from(segment.holds > 0);
+            rewritten += usize::from(segment.needed_bytes() > 0);
             self.rewrite(segment, segment_size)?;
         }
         Ok(())
     }
 
     fn rewrite(&self, segment: &Usage, segment_size: u64) -> io::Result<()> {
+        if segment.events == 0 {
+            return self.journal.rewrite(&[segment.seqs.start], &Runs::default());
+        }
+        let _no_replays = self.reclaiming.lock();
         // Joining a small predecessor keeps scattered survivors from becoming a file each.
         let previous =
             self.journal.segments().into_iter().rfind(|other| other.seqs.start < segment.seqs.start);
-        let previous = previous.filter(|previous| segment.holds > 0 && previous.bytes < segment_size / 16);
+        let previous =
+            previous.filter(|previous| segment.needed_bytes() > 0 && previous.bytes < segment_size / 16);
         let firsts: Vec<_> = previous.iter().chain([segment]).map(|segment| segment.seqs.start).collect();
-        let needed = self.ledger.lock().needed(&(firsts[0]..segment.seqs.end))?;
+        let needed = self.ledger.lock().needed(&(firsts[0]..segment.seqs.end));
         // The stored queues must have let go of the rest before it leaves the disk.
         self.checkpoint()?;
         self.journal.rewrite(&firsts, &needed)
     }
 
     /// An id is kept while it dedupes, and while its event may still be looked up.
-    fn tidy_ids(&self, dedupe_window: Duration) -> io::Result<()> {
+    fn tidy_indexes(&self, dedupe_window: Duration) -> io::Result<()> {
         let (segments, since) = (self.journal.segments(), self.clock.now() - dedupe_window);
         let in_journal = |seq| {
             segments
                 .get(segments.partition_point(|segment| segment.seqs.end <= seq))
                 .is_some_and(|segment| segment.seqs.contains(&seq))
         };
-        self.ids.tidy(dedupe_window.max(Duration::from_secs(60)), |entry| {
-            entry.accepted >= since || in_journal(entry.seq)
-        })
+        let max_age = dedupe_window.max(Duration::from_secs(60));
+        self.ids.tidy(max_age, |entry| ids::accepted(entry) >= since || in_journal(entry.seq))?;
+        self.timeline.tidy(max_age, |entry| in_journal(entry.seq))
     }
 }
 

@@ -1,24 +1,27 @@
 //! The one thread that writes the journal: it commits all that is waiting with a single sync, and
-//! only then answers the producers.
+//! only then answers the producers. It never waits for the ledger.
 
-use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
+use compact_str::CompactString;
 use tokio::sync::oneshot;
 
-use super::ids::{self, Key, generated};
-use super::journal::{Appender, Commit, Stamp};
+use super::admission::{Admission, Route, Space};
+use super::backlogs::Overflow;
+use super::ids::generated;
+use super::inbox::Arrival;
+use super::journal::{Appender, Commit, NewEvent, Stamp};
 use super::ledger::Wait;
 use super::submission::Entry;
-use super::{Limits, RESERVE, Receipt, Store, Submission};
-use crate::event::{Code, Refusal, Seq, uuid_text};
+use super::timeline::TimelineWriter;
+use super::{Limits, MIN_FREE_BYTES, Receipt, Store, Submission, index};
+use crate::event::{Code, Id, IdClash, Refusal, Seq, uuid_text};
 use crate::fault_log::FaultLog;
-use crate::name::EndpointName;
-use crate::time::{Moment, Reading};
-use crate::units::show_size;
+use crate::time::Reading;
 
 /// Keeps the wait for an acknowledgement short under a flood.
 const MOST_BYTES_PER_COMMIT: usize = 4 << 20;
@@ -26,11 +29,28 @@ const MOST_BYTES_PER_COMMIT: usize = 4 << 20;
 /// On a disk that is short of room, a segment is sealed at this size, so that it can be reclaimed.
 const SEGMENT_SIZE_WHEN_SHORT: u64 = 64 << 10;
 
-pub type Answer = Result<Vec<Receipt>, Refusal>;
+/// For this long, an empty submission gets the error of a commit that none has succeeded since.
+const FAILURE_MEMORY: Duration = Duration::from_secs(5);
 
-pub enum Request {
-    Store(Submission, oneshot::Sender<Answer>),
+pub enum Message {
+    Store(Job),
     Stop,
+}
+
+pub struct Job {
+    pub submission: Submission,
+    /// Else an event that has no room is refused alone.
+    pub is_atomic: bool,
+    pub producer: oneshot::Sender<Answer>,
+}
+
+pub type Answer = Result<Stored, Refusal>;
+
+#[derive(Clone, Default)]
+pub struct Stored {
+    pub receipts: Vec<Receipt>,
+    /// The other events, with their places in the submission.
+    pub refusals: Vec<(usize, Refusal)>,
 }
 
 pub struct Writer {
@@ -38,209 +58,271 @@ pub struct Writer {
     appender: Appender,
     next_seq: Seq,
     commit: Commit,
-    /// The producers' ids in `commit`.
-    new_ids: HashMap<Key, Seq>,
+    effects: Effects,
+    timeline: TimelineWriter,
+    /// Wakes the thread that takes arrivals to the ledger when this one cannot.
+    enqueuer: mpsc::SyncSender<()>,
+    last_failure: Option<(Instant, Refusal)>,
     faults: FaultLog,
 }
 
-/// Consecutive events that enter the same queues in the same way.
-struct Arrival<'a> {
-    events: Range<Seq>,
-    recipients: &'a [EndpointName],
-    wait: Wait,
+/// What follows from the events in a commit, in their order.
+#[derive(Default)]
+struct Effects {
+    /// Already in the index, so that the commit's own events are found. Undone if it fails.
+    ids: Vec<index::Entry>,
+    /// Already counted in the backlogs. Undone likewise.
+    routes: Vec<Route>,
+    arrivals: Vec<Arrival>,
+    tenants: Vec<(CompactString, Range<Seq>)>,
+}
+
+/// The same for all of a commit.
+struct Conditions {
+    limits: Limits,
+    now: Reading,
+    free_bytes: u64,
 }
 
 impl Writer {
-    pub fn new(store: Arc<Store>, appender: Appender, next_seq: Seq) -> Self {
-        let faults = FaultLog::new("events are being refused", "events are accepted again");
-        Self { store, appender, next_seq, commit: Commit::default(), new_ids: HashMap::new(), faults }
+    pub fn new(store: Arc<Store>, appender: Appender, next_seq: Seq, enqueuer: mpsc::SyncSender<()>) -> Self {
+        Self {
+            store,
+            appender,
+            next_seq,
+            commit: Commit::default(),
+            effects: Effects::default(),
+            timeline: TimelineWriter::default(),
+            enqueuer,
+            last_failure: None,
+            faults: FaultLog::new("events are being refused", "events are accepted again"),
+        }
     }
 
-    pub fn run(mut self, requests: &mpsc::Receiver<Request>) {
-        let (mut submissions, mut producers) = (Vec::new(), Vec::new());
-        let mut stopping = false;
+    pub fn run(mut self, messages: &mpsc::Receiver<Message>) {
+        let (mut jobs, mut stopping) = (Vec::new(), false);
         while !stopping {
             let mut bytes = 0;
-            for request in requests.recv().into_iter().chain(requests.try_iter()) {
-                let Request::Store(submission, producer) = request else {
+            for message in messages.recv().into_iter().chain(messages.try_iter()) {
+                let Message::Store(job) = message else {
                     stopping = true;
                     break;
                 };
-                bytes += submission.size();
-                submissions.push(submission);
-                producers.push(producer);
+                bytes += job.submission.size();
+                jobs.push(job);
                 if bytes >= MOST_BYTES_PER_COMMIT {
                     break;
                 }
             }
-            let answers = self
-                .store_all(&submissions)
-                .unwrap_or_else(|error| vec![Err(error.into()); submissions.len()]);
-            self.note_trouble(&submissions, &answers);
-            for (producer, answer) in producers.drain(..).zip(answers) {
+            let answers = self.answer_all(&jobs);
+            for (job, answer) in jobs.drain(..).zip(answers) {
                 // A producer that has gone still gets its events delivered.
-                let _ = producer.send(answer);
+                let _ = job.producer.send(answer);
             }
-            submissions.clear();
+            if !self.store.catch_up_if_easy() {
+                let _ = self.enqueuer.try_send(());
+            }
             self.commit.clear();
-            self.new_ids = HashMap::new();
         }
     }
 
-    fn note_trouble(&mut self, submissions: &[Submission], answers: &[Answer]) {
-        match answers.iter().find_map(|answer| answer.as_ref().err()) {
+    fn answer_all(&mut self, jobs: &[Job]) -> Vec<Answer> {
+        if jobs.iter().all(|job| job.submission.is_empty()) {
+            let failure = self.last_failure.clone().filter(|(at, _)| at.elapsed() < FAILURE_MEMORY);
+            return vec![failure.map_or(Ok(Stored::default()), |(_, refusal)| Err(refusal)); jobs.len()];
+        }
+        let answers = self.store_all(jobs).unwrap_or_else(|error| {
+            self.undo_effects();
+            let refusal = Refusal::from(error);
+            self.last_failure =
+                (refusal.code == Code::StorageFailed).then(|| (Instant::now(), refusal.clone()));
+            vec![Err(refusal); jobs.len()]
+        });
+        let refusal = answers.iter().find_map(|answer| match answer {
+            Ok(stored) => stored.refusals.first().map(|(_, refusal)| refusal),
+            Err(refusal) => Some(refusal),
+        });
+        match refusal {
             Some(refusal) => self.faults.began(refusal),
-            None if submissions.iter().any(|submission| !submission.urgent) && self.commit.size() > 0 => {
+            None if jobs.iter().any(|job| !job.submission.urgent) && self.commit.size() > 0 => {
                 self.faults.ended()
             }
             None => {}
         }
+        answers
     }
 
-    fn store_all(&mut self, submissions: &[Submission]) -> io::Result<Vec<Answer>> {
-        if submissions.iter().all(Submission::is_empty) {
-            return Ok(vec![Ok(Vec::new()); submissions.len()]);
+    fn store_all(&mut self, jobs: &[Job]) -> io::Result<Vec<Answer>> {
+        let store = self.store.clone();
+        let conditions = Conditions {
+            limits: store.limits(),
+            now: store.clock.read(),
+            free_bytes: store.folder.free_bytes()?,
+        };
+        self.prepare_segment(&conditions, jobs.iter().map(|job| job.submission.size() as u64).sum())?;
+        let answers = jobs
+            .iter()
+            .map(|job| self.add_submission(&store, job, &conditions))
+            .collect::<io::Result<_>>()?;
+        if self.commit.size() > 0 {
+            self.appender.append(&self.commit)?;
+            self.last_failure = None;
+            self.publish_effects();
         }
-        let (limits, now, free) =
-            (self.store.limits(), self.store.clock.read(), self.store.folder.free_bytes()?);
-        let wanted =
-            limits.kept_free().saturating_add(submissions.iter().map(Submission::size).sum::<usize>() as u64);
-        self.store.free_bytes_wanted.fetch_max(wanted, Ordering::Relaxed);
-        let segment_size =
-            if free < wanted { SEGMENT_SIZE_WHEN_SHORT } else { u64::MAX }.min(limits.segment_size());
-        if self.appender.needs_new_segment(segment_size) && free > RESERVE / 2 {
-            self.store.ids.spill(self.next_seq)?;
-            self.appender.start_segment(self.next_seq)?;
-        }
-
-        let mut arrivals = Vec::new();
-        let mut answers = Vec::with_capacity(submissions.len());
-        for submission in submissions {
-            answers.push(match self.check_room(submission, &limits, free) {
-                Err(refusal) if !self.all_duplicates(submission, now.moment - limits.dedupe_window)? => {
-                    Err(refusal)
-                }
-                _ => Ok(self.add(submission, now, &limits, &mut arrivals)?),
-            });
-        }
-        if arrivals.is_empty() {
-            return Ok(answers);
-        }
-
-        self.appender.append(&self.commit)?;
-        self.store.needed_bytes.fetch_add(self.commit.size(), Ordering::Relaxed);
-        self.store.ids.insert(self.new_ids.iter().map(|(&key, &seq)| ids::Entry {
-            key,
-            seq,
-            accepted: now.moment,
-        }));
-        let mut ledger = self.store.ledger.lock();
-        for Arrival { events, recipients, wait } in arrivals {
-            recipients.iter().for_each(|name| ledger.enqueue(name, events.clone(), wait));
-        }
-        ledger.next_seq = self.next_seq;
         Ok(answers)
     }
 
-    fn check_room(&self, submission: &Submission, limits: &Limits, free: u64) -> Result<(), Refusal> {
-        let incoming = self.commit.size() + submission.size() as u64;
-        let min_free = if submission.urgent { RESERVE } else { limits.kept_free() };
-        if free < min_free.saturating_add(incoming) {
-            let (free, min_free) = (show_size(free), show_size(min_free));
-            return Err(Code::StorageFull.because(format!(
-                "the disk has {free} free, and {min_free} must stay free (storage.min_free)"
-            )));
+    fn prepare_segment(
+        &mut self,
+        Conditions { limits, free_bytes, .. }: &Conditions,
+        incoming: u64,
+    ) -> io::Result<()> {
+        let wanted = limits.kept_free().saturating_add(incoming);
+        self.store.free_bytes_wanted.fetch_max(wanted, Ordering::Relaxed);
+        let segment_size =
+            if *free_bytes < wanted { SEGMENT_SIZE_WHEN_SHORT } else { u64::MAX }.min(limits.segment_size());
+        if self.appender.needs_new_segment(segment_size) && *free_bytes > MIN_FREE_BYTES / 2 {
+            self.timeline = TimelineWriter::default();
+            self.store.ids.spill(self.next_seq)?;
+            self.store.timeline.spill(self.next_seq)?;
+            self.appender.start_segment(self.next_seq)?;
         }
-        // The running figure ignores recent deliveries, so it can only say yes.
-        let fits = |needed: u64| needed + incoming <= limits.max_size;
-        if submission.urgent
-            || fits(self.store.needed_bytes.load(Ordering::Relaxed))
-            || fits(self.store.measure_needed_bytes())
-        {
-            return Ok(());
-        }
-        let max_size = show_size(limits.max_size);
-        Err(Code::StorageFull.because(format!(
-            "undelivered and dead events would take more than {max_size} (storage.max_size)"
-        )))
+        Ok(())
     }
 
-    /// Adds what is new in `submission` to the commit.
-    fn add<'a>(
-        &mut self,
-        submission: &'a Submission,
-        now: Reading,
-        limits: &Limits,
-        arrivals: &mut Vec<Arrival<'a>>,
-    ) -> io::Result<Vec<Receipt>> {
-        let mut receipts = Vec::with_capacity(submission.entries.len());
-        // Written one step late, because only then is it known which event ends the request.
-        let mut held_back: Option<(Seq, Stamp, &[u8])> = None;
-        for entry in &submission.entries {
-            let (seq, recipients) = (self.next_seq, &*submission.audiences[entry.audience]);
-            let mut stamp = Stamp { accepted: now, generated_id: None };
-            let id = if let Some(id) = &entry.id {
-                let key = Key::new(self.store.folder.salt, id, entry.tenant.as_deref());
-                if self.is_duplicate(key, entry, now.moment - limits.dedupe_window)? {
-                    receipts.push(Receipt { id: id.clone(), duplicate: true, endpoints: 0 });
+    /// Adds to the commit what is new in a submission and has room.
+    fn add_submission(&mut self, store: &Store, job: &Job, conditions: &Conditions) -> io::Result<Answer> {
+        let (submission, first_seq, now) = (&job.submission, self.next_seq, conditions.now);
+        let space = Space {
+            free_bytes: conditions.free_bytes.saturating_sub(self.commit.size()),
+            needed_bytes: store.journal.needed_bytes() + self.commit.needed_bytes(),
+        };
+        let mut admission = Admission::new(submission, &store.backlogs, &conditions.limits, space);
+        let mut stored =
+            Stored { receipts: Vec::with_capacity(submission.entries.len()), refusals: Vec::new() };
+        let dedupe_since = now.moment - conditions.limits.dedupe_window;
+        for (index, entry) in submission.entries.iter().enumerate() {
+            let mut given = None;
+            if let Some(identity) = entry.identity() {
+                let (id, precedents) = (Id::from_str(identity.id), store.precedents(identity)?);
+                if precedents.repeats.is_some_and(|(_, at)| at >= dedupe_since) && !submission.allows_repeats
+                {
+                    stored.receipts.push(Receipt { id, duplicate: true, endpoints: 0, skipped: None });
                     continue;
                 }
-                self.new_ids.insert(key, seq);
-                id.clone()
-            } else {
+                given = Some((id, precedents.key, store.clash_of(&precedents)?));
+            }
+            match admission.admit(entry) {
+                Ok(route) => {
+                    let content = &submission.bytes[entry.bytes.clone()];
+                    let route = &mut admission.routes[route];
+                    stored.receipts.push(self.add_event(entry, content, given, route, (first_seq, now)));
+                }
+                Err(refusal) if job.is_atomic => {
+                    self.take_back(first_seq);
+                    return Ok(Err(Refusal {
+                        index: (submission.entries.len() > 1).then_some(index),
+                        ..refusal
+                    }));
+                }
+                Err(refusal) => stored.refusals.push((index, refusal)),
+            }
+        }
+        self.commit.end_request();
+        for route in admission.routes.into_iter().filter(|route| route.events > 0) {
+            route.recipients.queues.iter().for_each(|queue| store.backlogs.add(queue, route.bytes));
+            self.effects.routes.push(route);
+        }
+        Ok(Ok(stored))
+    }
+
+    fn add_event(
+        &mut self,
+        entry: &Entry,
+        content: &[u8],
+        given: Option<(Id, index::Key, IdClash)>,
+        route: &mut Route,
+        (first_of_request, now): (Seq, Reading),
+    ) -> Receipt {
+        let (seq, mut stamp) = (self.next_seq, Stamp { accepted: now, generated_id: None });
+        self.next_seq += 1;
+        let (id, clash) = match given {
+            Some((id, key, clash)) => {
+                let entry = index::Entry { key, seq, value: now.moment.as_micros() };
+                self.store.ids.insert(entry);
+                self.effects.ids.push(entry);
+                (id, clash)
+            }
+            None => {
                 let id = generated::generate(self.store.folder.salt, seq, now.wall);
                 stamp.generated_id = Some(id.into_bytes());
-                uuid_text(id)
-            };
-            self.next_seq += 1;
-            receipts.push(Receipt { id, duplicate: false, endpoints: recipients.len() });
-            if let Some((seq, stamp, bytes)) =
-                held_back.replace((seq, stamp, &submission.bytes[entry.bytes.clone()]))
-            {
-                self.commit.push(seq, &stamp, bytes, false);
+                (uuid_text(id), IdClash::default())
             }
-            let wait = Wait::new(now.moment, entry.ttl, entry.own);
-            match arrivals.last_mut() {
-                Some(last)
-                    if last.wait == wait
-                        && (std::ptr::eq(last.recipients, recipients) || last.recipients == recipients) =>
-                {
-                    last.events.end += 1
-                }
-                _ => arrivals.push(Arrival { events: seq..seq + 1, recipients, wait }),
+        };
+        let recipients = &*route.recipients;
+        let bytes = self.commit.push(&self.appender, NewEvent { seq, stamp, content, clash, recipients });
+        route.events += 1;
+        route.bytes += bytes;
+
+        // Runs stay within a request, so that it can be taken back.
+        let (follows, wait) = (seq > first_of_request, Wait::new(now.moment, entry.ttl, entry.own));
+        match self.effects.arrivals.last_mut() {
+            Some(last) if follows && last.wait == wait && Arc::ptr_eq(&last.queues, &recipients.queues) => {
+                last.events.end += 1;
+                last.bytes += bytes;
             }
+            _ => self.effects.arrivals.push(Arrival {
+                events: seq..seq + 1,
+                queues: recipients.queues.clone(),
+                wait,
+                bytes,
+            }),
         }
-        if let Some((seq, stamp, bytes)) = held_back {
-            self.commit.push(seq, &stamp, bytes, true);
+        match (&entry.tenant, self.effects.tenants.last_mut()) {
+            (Some(tenant), Some((last, events))) if follows && last == tenant && events.end == seq => {
+                events.end += 1
+            }
+            (Some(tenant), _) => self.effects.tenants.push((tenant.clone(), seq..seq + 1)),
+            (None, _) => {}
         }
-        Ok(receipts)
+        Receipt {
+            id,
+            duplicate: false,
+            endpoints: recipients.queues.len(),
+            skipped: route.skipped_names.clone(),
+        }
     }
 
-    fn all_duplicates(&self, submission: &Submission, since: Moment) -> io::Result<bool> {
-        for entry in &submission.entries {
-            let key =
-                entry.id.as_ref().map(|id| Key::new(self.store.folder.salt, id, entry.tenant.as_deref()));
-            if !key.map_or(Ok(false), |key| self.is_duplicate(key, entry, since))? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+    /// Undoes the request whose first event is `first_seq`.
+    fn take_back(&mut self, first_seq: Seq) {
+        let Effects { ids, arrivals, tenants, .. } = &mut self.effects;
+        ids.drain(ids.partition_point(|entry| entry.seq < first_seq)..)
+            .for_each(|entry| self.store.ids.remove(&entry));
+        arrivals.truncate(arrivals.partition_point(|arrival| arrival.events.start < first_seq));
+        tenants.truncate(tenants.partition_point(|(_, events)| events.start < first_seq));
+        self.commit.cancel_request();
+        self.next_seq = first_seq;
     }
 
-    fn is_duplicate(&self, key: Key, entry: &Entry, since: Moment) -> io::Result<bool> {
-        if self.new_ids.contains_key(&key) || self.store.ids.seen_since(key, since)? {
-            return Ok(true);
+    fn undo_effects(&mut self) {
+        let Effects { ids, routes, .. } = std::mem::take(&mut self.effects);
+        ids.iter().for_each(|entry| self.store.ids.remove(entry));
+        for route in routes {
+            route.recipients.queues.iter().for_each(|queue| self.store.backlogs.subtract(queue, route.bytes));
         }
-        // A producer may send an id back that the daemon made up, and those are in no index.
-        let seq = entry.id.as_ref().and_then(|id| generated::seq_in(self.store.folder.salt, id));
-        let mut found = false;
-        if let Some(seq) = seq.filter(|seq| *seq < self.next_seq) {
-            self.store.journal.read_all(std::slice::from_ref(&(seq..seq + 1)), |record| {
-                let same = Some(&record.event.id) == entry.id.as_ref()
-                    && record.event.tenant == entry.tenant.as_deref();
-                found = same && record.stamp.accepted.moment >= since;
-            })?;
+    }
+
+    fn publish_effects(&mut self) {
+        let Effects { routes, arrivals, tenants, .. } = std::mem::take(&mut self.effects);
+        for (tenant, events) in tenants {
+            self.timeline.add(&self.store, &tenant, events);
         }
-        Ok(found)
+        for Route { skipped, events, .. } in routes {
+            for queue in skipped {
+                self.store.backlogs.note_overflow(&queue, Overflow { skipped: events, refused: 0 });
+                self.store.inbox.note_skipped(queue, events);
+            }
+        }
+        self.store.inbox.push(arrivals, self.next_seq);
     }
 }

@@ -52,6 +52,25 @@ fn a_flipped_bit_anywhere_costs_one_event_and_is_reported_and_kept() {
 }
 
 #[test]
+fn the_warning_ends_when_the_copies_are_deleted_though_the_damage_is_read_again() {
+    let receiver = Receiver::ok();
+    let site = backlog(&receiver);
+    let segments = site.files("data/journal", ".seg");
+    alter(&segments[0], |bytes| bytes[50_000] ^= 0x10);
+    alter(&segments[2], |bytes| bytes.truncate(bytes.len() - 1500));
+    site.configure(&format!("storage.max_size = '1MB'\n{}", endpoint("crm", &receiver.url, "paused = true")));
+    let damaged_places = |daemon: &Daemon| {
+        assert_eq!(daemon.cli("endpoint export crm").ok().lines().count(), EVENTS - 3);
+        daemon.get("/v1/status")["storage"]["damaged_places"].take()
+    };
+    let daemon = site.start();
+    assert_eq!(damaged_places(&daemon), 2);
+    site.files("data/damaged", "").into_iter().for_each(|copy| fs::remove_file(copy).unwrap());
+    assert_eq!(damaged_places(&daemon), 0);
+    assert_eq!(damaged_places(&daemon.stop().start()), 0);
+}
+
+#[test]
 fn a_journal_that_was_cut_short_or_lost_a_file_gives_all_the_rest() {
     type Damage = fn(&[std::path::PathBuf]);
     let damages: [(Damage, _); 4] = [

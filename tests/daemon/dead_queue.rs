@@ -86,4 +86,5 @@ fn dead_events_go_after_keep_dead() {
     daemon.reload(&format!("storage.keep_dead = '1ms'\n{}", endpoint("a", &receiver.url, "")));
     daemon.wait_status("a", json!({ "dead": 0 }));
     assert_has(daemon.cli("show 0").ok(), "dead for longer than keep_dead");
+    assert_has(daemon.wait_log("dropped dead events: keep_dead has passed"), "WARN");
 }

@@ -38,7 +38,7 @@ fn an_id_is_a_duplicate_within_its_tenant_even_after_a_kill() {
         duplicates(&daemon, &format!("[{0},{0},{of_tenant}]", event("a"))),
         json!([false, true, false])
     );
-    let generated = daemon.send(r#"{"type":"a","payload":1}"#)["id"].as_str().unwrap().to_owned();
+    let generated = daemon.send(r#"{"type":"test.event","payload":1}"#)["id"].as_str().unwrap().to_owned();
     daemon.wait_status("crm", json!({ "delivered": 3 }));
     daemon.checkpoint();
     let daemon = daemon.kill().start();

@@ -6,6 +6,7 @@
 mod support;
 
 mod access;
+mod backlogs;
 mod budgets;
 mod commands;
 mod connections;
@@ -19,6 +20,7 @@ mod history;
 mod hostile_receivers;
 mod http2;
 mod intake;
+mod keys;
 mod lifecycle;
 mod limits;
 mod own_events;
@@ -26,6 +28,7 @@ mod producers;
 mod receivers;
 mod registration;
 mod reload;
+mod tenants;
 mod tls;
 mod typing;
 mod upgrade;

@@ -1,6 +1,3 @@
-use std::fs;
-use std::path::Path;
-
 use crate::support::*;
 
 #[test]
@@ -10,18 +7,6 @@ fn a_folder_of_a_newer_format_is_refused_untouched() {
     site.write("data/format", "hookspool data format 9999\n");
     site.cli("run").fails(78, "run a newer hookspool");
     assert_eq!(site.files("data", ""), [site.path("data/format")]);
-}
-
-fn copy_folder(from: &Path, to: &Path) {
-    fs::create_dir(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        let to = to.join(entry.file_name());
-        if entry.path().is_dir() {
-            copy_folder(&entry.path(), &to)
-        } else {
-            _ = fs::copy(entry.path(), to).unwrap()
-        }
-    }
 }
 
 /// tests/fixtures/write says what each folder holds.
@@ -39,17 +24,14 @@ fn the_folder_of_every_released_format_opens_whole_and_drains() {
             )
         };
         let site = Site::new(&config(&receiver.url));
-        copy_folder(
-            Path::new(&format!("{}/tests/fixtures/format-{version}", env!("CARGO_MANIFEST_DIR"))),
-            &site.path("data"),
-        );
+        site.use_fixture(version);
         let daemon = site.start();
         assert!(!daemon.log().contains("rebuilding"));
         daemon.wait_status("waiting", json!({ "state": "paused", "pending": 41, "delivered": 1 }));
         daemon.wait_status("dead", json!({ "dead": 1 }));
         daemon.wait_status("registered", json!({ "source": "api", "events": ["nothing"] }));
         assert_has(&daemon.get("/v1/dead")["items"][0]["reason"], "HTTP 400");
-        assert_eq!(daemon.send(event("waiting-1"))["duplicate"], true);
+        assert_eq!(daemon.send(r#"{"type":"waiting","id":"waiting-1","payload":1}"#)["duplicate"], true);
 
         // The URL is new, so the retry is due at once.
         daemon.wait_status("retrying", json!({ "delivered": 2 }));
@@ -69,4 +51,52 @@ fn the_folder_of_every_released_format_opens_whole_and_drains() {
             r#""timestamp":"2026-01-31T09:30:00.000Z","tenant":"acme","data":{"z":1.10,"s":"é😀"}}"#,
         );
     }
+}
+
+#[test]
+fn a_queue_of_format_1_gives_its_endpoint_only_the_events_of_its_tenant() {
+    let receiver = Receiver::ok();
+    let config = |tenant: &str| {
+        format!(
+            "storage.keep_dead = '100y'\nstorage.dedupe_window = '100y'\n{}",
+            endpoint("waiting", &receiver.url, tenant)
+        )
+    };
+    let site = Site::new(&config(""));
+    site.use_fixture(1);
+    let daemon = site.start();
+    let status = daemon.get("/v1/endpoints/waiting");
+    assert_eq!(
+        [&status["state"], &status["pending"], &status["delivered"]],
+        [&json!("paused"), &json!(40), &json!(1)]
+    );
+    assert!((22_000..24_000).contains(&status["backlog_bytes"].as_u64().unwrap()), "{status}");
+    assert_eq!(daemon.get("/v1/attempts?endpoint=waiting")["items"][0]["delivery_id"], "delivered");
+    assert_eq!(daemon.cli("endpoint export waiting/*").json()["tenant"], "acme");
+    assert_eq!(daemon.send(r#"{"type":"other","id":"waiting-1","payload":1}"#)["duplicate"], false);
+    daemon.order("waiting", "resume");
+    daemon.wait_status("waiting", json!({ "pending": 0, "delivered": 42, "backlog_bytes": 0 }));
+
+    daemon.reload(&config("tenant = 'acme'"));
+    assert_eq!(receiver.wait(42)[41].json()["data"]["s"], "é😀");
+    assert_eq!(daemon.get("/v1/attempts?endpoint=waiting&event=delivered")["items"], json!([]));
+}
+
+#[test]
+fn what_format_2_added_is_kept() {
+    let receiver = Receiver::ok();
+    let site = Site::new(&format!(
+        "storage.keep_dead = '100y'\n{}",
+        endpoint("keyed", &receiver.url, "tenant = 'acme'\nordered = 'key'\npaused = true")
+    ));
+    site.use_fixture(2);
+    let daemon = site.start();
+    daemon.wait_status("keyed", json!({ "pending": 3, "retrying": 1, "blocked": 2 }));
+    let event = daemon.get("/v1/events/keyed-1");
+    assert_eq!([&event["key"], &event["tenant"]], ["k", "acme"]);
+    assert_eq!(event["traceparent"], "00-0102030405060708090a0b0c0d0e0f10-1112131415161718-01");
+    assert_eq!(daemon.get("/v1/events/shared")["recipients"].as_array().unwrap().len(), 3);
+    daemon.order("keyed", "resume");
+    daemon.wait_status("keyed", json!({ "pending": 0 }));
+    assert_eq!(receiver.ids(), ["keyed-1", "keyed-2", "keyed-3"]);
 }

@@ -29,8 +29,8 @@ fn no_answer_and_no_sign_of_life_come_before_the_sync() {
 fn live_through(fault: &str, must_carry_on: bool) -> String {
     let (quick, held) = (Receiver::ok(), Receiver::ok());
     let config = |paused| {
-        let endpoints = endpoint("quick", &quick.url, "")
-            + &endpoint("held", &held.url, &format!("events = 'rare'\npaused = {paused}"));
+        let endpoints = endpoint("quick", &quick.url, "tenant = '*'")
+            + &endpoint("held", &held.url, &format!("tenant = 'b'\nordered = 'key'\npaused = {paused}"));
         format!("storage.max_size = '160kB'\nstorage.history_size = 0\n{endpoints}")
     };
     let site = Site::new(&config(true));
@@ -38,8 +38,9 @@ fn live_through(fault: &str, must_carry_on: bool) -> String {
     let (mut acknowledged, mut is_registered) = (BTreeSet::new(), false);
     if daemon.becomes_ready() {
         let mut submit = |round: usize| {
-            let body = events(round..round + 1, 11_000)
-                + &format!(r#"{{"type":"rare","id":"rare{round}","payload":1}}"#);
+            let text = "x".repeat(11_000);
+            let body = format!(r#"{{"type":"large","tenant":"a","id":"{round}","payload":"{text}"}}"#)
+                + &format!(r#"{{"type":"rare","tenant":"b","key":"k","id":"rare{round}","payload":1}}"#);
             let status = site.try_post(body).map(|reply| reply.status);
             assert!(matches!(status, None | Some(202 | 503 | 507)), "{status:?}");
             acknowledged.extend((status == Some(202)).then_some(round));
@@ -76,6 +77,7 @@ fn live_through(fault: &str, must_carry_on: bool) -> String {
     ["quick", "held"]
         .into_iter()
         .for_each(|name| _ = daemon.wait_status(name, json!({ "pending": 0, "dead": 0 })));
+    assert!(held.ids().is_sorted() && held.ids().iter().all(|id| id.starts_with("rare")), "{:?}", held.ids());
     let (quick, held) = (quick.distinct_ids(), held.distinct_ids());
     for round in 0..6 {
         let arrived = [
@@ -94,11 +96,12 @@ fn live_through(fault: &str, must_carry_on: bool) -> String {
     site.trace()
 }
 
-fn at_every_step(must_carry_on: bool, fault: impl Fn(usize) -> String + Sync) {
-    let trace = live_through("", true);
-    ["fdatasync", "fsync", "pwrite", "rename", "unlink", "sync_file_range"]
-        .into_iter()
-        .for_each(|call| assert_has(&trace, call));
+/// `life` takes a fault, and gives its trace.
+pub fn at_every_step(
+    life: impl Fn(&str) -> String + Sync,
+    trace: &str,
+    fault: impl Fn(usize) -> String + Sync,
+) {
     let (steps, next, struck) = (trace.lines().count(), AtomicUsize::new(1), AtomicUsize::new(0));
     std::thread::scope(|threads| {
         for _ in 0..4 {
@@ -106,10 +109,7 @@ fn at_every_step(must_carry_on: bool, fault: impl Fn(usize) -> String + Sync) {
                 while let Some(step) = Some(next.fetch_add(1, Ordering::SeqCst)).filter(|step| *step <= steps)
                 {
                     eprintln!("SHIM_FAIL={}", fault(step));
-                    struck.fetch_add(
-                        live_through(&fault(step), must_carry_on).contains("FAILED").into(),
-                        Ordering::SeqCst,
-                    );
+                    struck.fetch_add(life(&fault(step)).contains("FAILED").into(), Ordering::SeqCst);
                 }
             });
         }
@@ -118,22 +118,30 @@ fn at_every_step(must_carry_on: bool, fault: impl Fn(usize) -> String + Sync) {
     assert!(struck.into_inner() >= steps * 3 / 4);
 }
 
+fn live_through_each(must_carry_on: bool, fault: impl Fn(usize) -> String + Sync) {
+    let trace = live_through("", true);
+    ["fdatasync", "fsync", "pwrite", "rename", "unlink", "sync_file_range"]
+        .into_iter()
+        .for_each(|call| assert_has(&trace, call));
+    at_every_step(|fault| live_through(fault, must_carry_on), &trace, fault);
+}
+
 #[test]
 fn one_failed_step_loses_nothing_and_the_daemon_carries_on() {
-    at_every_step(true, |step| format!("{step} {step} {}", Errno::IO.raw_os_error()));
+    live_through_each(true, |step| format!("{step} {step} {}", Errno::IO.raw_os_error()));
 }
 
 #[test]
 fn a_disk_that_is_full_for_a_while_loses_nothing_and_the_daemon_carries_on() {
-    at_every_step(true, |step| format!("{step} {} {}", step + 5, Errno::NOSPC.raw_os_error()));
+    live_through_each(true, |step| format!("{step} {} {}", step + 5, Errno::NOSPC.raw_os_error()));
 }
 
 #[test]
 fn a_disk_that_fails_for_good_gives_no_false_acknowledgement() {
-    at_every_step(false, |step| format!("{step} 999999999 {}", Errno::IO.raw_os_error()));
+    live_through_each(false, |step| format!("{step} 999999999 {}", Errno::IO.raw_os_error()));
 }
 
 #[test]
 fn a_kill_at_any_step_loses_nothing() {
-    at_every_step(false, |step| format!("{step} {step} 0"));
+    live_through_each(false, |step| format!("{step} {step} 0"));
 }

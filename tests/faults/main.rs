@@ -9,4 +9,5 @@ mod support;
 mod clock;
 mod disk;
 mod names;
+mod upgrade;
 mod watchdog;

@@ -9,3 +9,4 @@ mod support;
 mod disk;
 mod full_disk;
 mod power_cut;
+mod upgrade;

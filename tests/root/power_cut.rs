@@ -11,13 +11,25 @@ use rand::{RngExt, SeedableRng};
 use crate::disk::Disk;
 use crate::support::*;
 
-/// Each has its own path. `picky` refuses some events for good, and `held` pins a few in old segments.
-const ENDPOINTS: [(&str, &str); 4] = [
-    ("flaky", "events = '*'"),
-    ("batched", "events = '*'\nbatch = { max_events = 20, timeout = 1 }"),
-    ("picky", "events = 'small'"),
-    ("held", "events = 'rare'\npaused = true"),
+/// A name, which is also its path, the type that it wants, its tenant, and more keys. `picky` refuses some
+/// events for good, and `held` pins a few in old segments.
+const ENDPOINTS: [(&str, &str, &str, &str); 6] = [
+    ("flaky", "*", "*", ""),
+    ("batched", "*", "*", "batch = { max_events = 20, timeout = 1 }"),
+    ("picky", "small", "*", ""),
+    ("held", "rare", "*", "paused = true"),
+    ("keyed", "*", "t0", "ordered = 'key'"),
+    ("own", "*", "t1", ""),
 ];
+
+fn tenant(id: u64) -> String {
+    format!("t{}", id % 3)
+}
+
+fn wants(name: &str, id: u64) -> bool {
+    let (_, kind, own, _) = ENDPOINTS.into_iter().find(|endpoint| endpoint.0 == name).unwrap();
+    ["*", content(id).0].contains(&kind) && ["*", &tenant(id)].contains(&own)
+}
 
 fn setting(name: &str, usual: u64) -> u64 {
     std::env::var(name).map_or(usual, |value| value.parse().unwrap())
@@ -39,6 +51,7 @@ fn content(id: u64) -> (&'static str, String) {
 struct Ledger {
     acknowledged: Mutex<Vec<u64>>,
     taken: Mutex<HashMap<String, HashSet<u64>>>,
+    /// Or sent to an endpoint that must not have them.
     altered: AtomicU64,
     next_id: AtomicU64,
 }
@@ -48,12 +61,13 @@ impl Ledger {
         let (name, envelopes) = (request.line.split(['/', ' ']).nth(3).unwrap(), request.envelopes());
         let ids: Vec<u64> =
             envelopes.iter().map(|envelope| envelope["id"].as_str().unwrap().parse().unwrap()).collect();
-        let is_altered = |(id, envelope): &(&u64, &Value)| envelope["data"] != content(**id).1;
+        let is_altered =
+            |(id, envelope): &(&u64, &Value)| envelope["data"] != content(**id).1 || !wants(name, **id);
         self.altered
             .fetch_add(ids.iter().zip(&envelopes).filter(is_altered).count() as u64, Ordering::SeqCst);
         match name {
             "picky" if ids[0].is_multiple_of(20) => return Answer::Status(400),
-            "flaky" | "batched" if rand::random_ratio(1, 5) => return Answer::Status(500),
+            "flaky" | "batched" | "keyed" if rand::random_ratio(1, 5) => return Answer::Status(500),
             _ => self.taken.lock().unwrap().entry(name.into()).or_default().extend(ids),
         }
         Answer::Status(200)
@@ -62,8 +76,12 @@ impl Ledger {
     fn produce(&self, site: &Site, per_request: u64, is_over: &AtomicBool) {
         while !is_over.load(Ordering::SeqCst) {
             let first = self.next_id.fetch_add(per_request, Ordering::SeqCst);
-            let line =
-                |id| format!(r#"{{"id":"{id}","type":"{}","payload":"{}"}}"#, content(id).0, content(id).1);
+            let line = |id| {
+                let ((kind, payload), tenant, key) = (content(id), tenant(id), id % 50);
+                format!(
+                    r#"{{"id":"{id}","type":"{kind}","tenant":"{tenant}","key":"{key}","payload":"{payload}"}}"#
+                )
+            };
             match site.try_post((first..first + per_request).map(line).collect::<String>()) {
                 Some(reply) if reply.status == 202 => {
                     self.acknowledged.lock().unwrap().extend(first..first + per_request)
@@ -77,7 +95,7 @@ impl Ledger {
     fn missing(&self, daemon: &Daemon) -> Vec<(&'static str, u64)> {
         daemon.order("held", "resume");
         let (acknowledged, mut missing) = (self.acknowledged.lock().unwrap(), Vec::new());
-        for (name, keys) in ENDPOINTS {
+        for (name, ..) in ENDPOINTS {
             daemon.wait_status(name, json!({ "pending": 0 }));
             let mut accounted = self.taken.lock().unwrap().remove(name).unwrap_or_default();
             for dead in daemon.cli(&format!("dead export --endpoint {name}")).ok().lines() {
@@ -86,11 +104,10 @@ impl Ledger {
                 assert_eq!(dead["payload"], content(id).1);
                 accounted.insert(id);
             }
-            let is_wanted = |id: u64| keys.contains('*') || keys.contains(content(id).0);
             missing.extend(
                 acknowledged
                     .iter()
-                    .filter(|id| !accounted.contains(id) && is_wanted(**id))
+                    .filter(|id| !accounted.contains(id) && wants(name, **id))
                     .map(|id| (name, *id)),
             );
         }
@@ -103,8 +120,14 @@ fn endure(cuts: u64, random: &mut SmallRng, start: impl Fn(&Site) -> Daemon) -> 
     let ledger = Arc::new(Ledger::default());
     let shared = ledger.clone();
     let receiver = Receiver::scripted(move |request| shared.receive(request));
-    let endpoints =
-        ENDPOINTS.map(|(name, keys)| endpoint(name, &format!("{}/{name}", receiver.url), keys)).concat();
+    let endpoints = ENDPOINTS.map(|(name, kind, tenant, keys)| {
+        endpoint(
+            name,
+            &format!("{}/{name}", receiver.url),
+            &format!("events = '{kind}'\ntenant = '{tenant}'\n{keys}"),
+        )
+    });
+    let endpoints = endpoints.concat();
     let site = Site::new(&format!(
         "storage.history_size = '8MiB'\ndefaults.retry.schedule = ['50ms', '200ms', '1s', '3s']\n{endpoints}"
     ));

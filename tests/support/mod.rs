@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_imports, reason = "each suite uses a part")]
 
 mod client;
+mod format_1;
 mod receiver;
 mod shim;
 mod site;
@@ -10,6 +11,7 @@ mod site;
 use std::time::{Duration, Instant};
 
 pub use client::{Lines, Reply, exchange, request_text};
+pub use format_1::{assert_format_1_is_whole, format_1_endpoints};
 pub use receiver::{Answer, Receiver, Request, closed_port};
 pub use serde_json::{Value, json};
 pub use site::{BINARY, Daemon, Ran, SECRET, Site, endpoint};

@@ -22,6 +22,18 @@ pub fn endpoint(name: &str, url: &str, more: &str) -> String {
     format!("[[endpoint]]\nname = '{name}'\nurl = '{url}'\nsecret = '{SECRET}'\n{more}\n")
 }
 
+fn copy_folder(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let to = to.join(entry.file_name());
+        if entry.path().is_dir() {
+            copy_folder(&entry.path(), &to)
+        } else {
+            _ = fs::copy(entry.path(), to).unwrap()
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Site(Arc<tempfile::TempDir>);
 
@@ -69,6 +81,12 @@ impl Site {
     pub fn configure(&self, config: &str) {
         let room = if config.contains("min_free") { "" } else { "storage.min_free = 0\n" };
         self.write("config.toml", format!("{BASE}{room}{config}"));
+    }
+
+    /// Makes the data folder a copy of one that a release wrote.
+    pub fn use_fixture(&self, format: u32) {
+        let fixture = format!("{}/tests/fixtures/format-{format}", env!("CARGO_MANIFEST_DIR"));
+        copy_folder(Path::new(&fixture), &self.path("data"));
     }
 
     /// The files in a folder, in order of name.

@@ -116,7 +116,10 @@ impl Machine {
             return fresh.len().min(1);
         };
         let (count, is_full) = self.batcher.next_batch(now, &batch, fresh);
-        let is_due = self.batcher.is_due(now, &batch, fresh) || budget.is_memory_short();
+        // Events that wait behind these for their key's turn can never join them.
+        let is_due = self.batcher.is_due(now, &batch, fresh)
+            || budget.is_memory_short()
+            || self.store.hints.has_blocked;
         if is_full || self.reading.is_starved || (is_due && !self.store.hints.has_fresh) { count } else { 0 }
     }
 

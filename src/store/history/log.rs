@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
+use std::hash::BuildHasher;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -10,21 +11,50 @@ use std::sync::{Arc, OnceLock};
 use super::Attempt;
 use crate::event::Seq;
 use crate::files::{self, WithPath};
+use crate::name::{QueueId, Tenant};
 use crate::store::codec;
 use crate::store::frame::{self, Kind, Piece, Scanner};
 use crate::time::WallTime;
+
+pub struct Entry<'a> {
+    pub serial: u64,
+    pub endpoint: &'a str,
+    pub attempt: Attempt,
+    /// The endpoint's at the time. Format 1 did not record it.
+    pub tenant: Option<Tenant>,
+}
 
 /// What a file is about, so that searches can pass it over.
 #[derive(Clone, Debug)]
 pub struct Summary {
     pub events: Range<Seq>,
     pub latest: WallTime,
+    /// One bit for each endpoint, chosen by a hash of its name.
+    endpoints: Box<[u64; ENDPOINT_WORDS]>,
+}
+
+const ENDPOINT_WORDS: usize = 512;
+
+fn endpoint_bit(endpoint: &str) -> (usize, u64) {
+    let hash = foldhash::quality::FixedState::default().hash_one(endpoint);
+    ((hash >> 6) as usize % ENDPOINT_WORDS, 1 << (hash % 64))
 }
 
 impl Summary {
-    fn include(summary: &mut Option<Self>, attempt: &Attempt) {
+    pub fn may_mention(&self, endpoint: &str) -> bool {
+        let (word, bit) = endpoint_bit(endpoint);
+        self.endpoints[word] & bit != 0
+    }
+
+    fn include(summary: &mut Option<Self>, endpoint: &str, attempt: &Attempt) {
         let span = attempt.events.span();
-        let summary = summary.get_or_insert(Self { events: span.clone(), latest: attempt.at });
+        let summary = summary.get_or_insert_with(|| Self {
+            events: span.clone(),
+            latest: attempt.at,
+            endpoints: Box::new([0; ENDPOINT_WORDS]),
+        });
+        let (word, bit) = endpoint_bit(endpoint);
+        summary.endpoints[word] |= bit;
         summary.latest = summary.latest.max(attempt.at);
         if summary.events.is_empty() {
             summary.events = span;
@@ -46,7 +76,7 @@ pub struct Page {
 
 impl Page {
     /// Visits the intact entries, the oldest first. A file that was just evicted has none.
-    pub fn read(&self, mut visit: impl FnMut(u64, &str, Attempt)) -> io::Result<()> {
+    pub fn read(&self, mut visit: impl FnMut(Entry)) -> io::Result<()> {
         let file = match File::open(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
             file => file.at(&self.path)?,
@@ -57,8 +87,8 @@ impl Page {
                 && let Some(mut body) = scanner.body(&frame).at(&self.path)?
                 && let Some((endpoint, attempt)) = codec::take::<(&str, Attempt)>(&mut body)
             {
-                Summary::include(&mut summary, &attempt);
-                visit(frame.number, endpoint, attempt);
+                Summary::include(&mut summary, endpoint, &attempt);
+                visit(Entry { serial: frame.number, endpoint, attempt, tenant: codec::decode(body) });
             }
         }
         if let Some(summary) = summary.filter(|_| self.finished) {
@@ -104,18 +134,18 @@ impl Log {
     pub fn unused_serial(&self) -> io::Result<u64> {
         let Some(page) = self.pages.back() else { return Ok(0) };
         let mut last = page.first_serial;
-        page.read(|serial, _, _| last = last.max(serial))?;
+        page.read(|entry| last = last.max(entry.serial))?;
         Ok(last + 1)
     }
 
     /// Gives the number of bytes that now await a flush.
-    pub fn push(&mut self, serial: u64, endpoint: &str, attempt: &Attempt) -> usize {
+    pub fn push(&mut self, serial: u64, queue: &QueueId, attempt: &Attempt) -> usize {
         if self.buffer.is_empty() {
             self.first_buffered = serial;
         }
-        Summary::include(&mut self.summary, attempt);
+        Summary::include(&mut self.summary, queue, attempt);
         frame::append(&mut self.buffer, Kind::Attempt, serial, |body| {
-            codec::append(&(endpoint, attempt), body)
+            codec::append(&(&**queue.endpoint(), attempt, queue.tenant()), body)
         });
         self.buffer.len()
     }

@@ -7,17 +7,20 @@ mod log;
 
 use std::collections::HashMap;
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
 pub use attempt::{Attempt, Verdict};
+pub use log::Entry;
 use log::{Log, Page};
 
-use super::runs::Runs;
+use super::runs::{Runs, overlap};
 use crate::event::Seq;
 use crate::files;
+use crate::name::QueueId;
 use crate::time::WallTime;
 
 const MOST_BUFFERED: usize = 64 << 10;
@@ -36,6 +39,7 @@ struct Logs {
 /// All that is given must hold.
 #[derive(Clone, Debug, Default)]
 pub struct Search {
+    /// As a [`QueueReport`](super::QueueReport) names it. Its former tenants' attempts are left out.
     pub endpoint: Option<String>,
     /// Any of these events.
     pub events: Option<Runs>,
@@ -61,12 +65,12 @@ impl History {
         Ok(Self { logs: Mutex::new(Logs { successes, failures, next_serial, page_size: page_size(budget) }) })
     }
 
-    pub fn record<'a>(&self, endpoint: &str, attempts: impl IntoIterator<Item = &'a Attempt>) {
+    pub fn record<'a>(&self, queue: &QueueId, attempts: impl IntoIterator<Item = &'a Attempt>) {
         let logs = &mut *self.logs.lock();
         for attempt in attempts {
             let log =
                 if attempt.verdict == Verdict::Delivered { &mut logs.successes } else { &mut logs.failures };
-            if log.push(logs.next_serial, endpoint, attempt) >= MOST_BUFFERED.min(logs.page_size as usize) {
+            if log.push(logs.next_serial, queue, attempt) >= MOST_BUFFERED.min(logs.page_size as usize) {
                 logs.flush();
             }
             logs.next_serial += 1;
@@ -97,35 +101,51 @@ impl History {
     }
 
     /// The newest matches, newest first.
-    pub fn search(&self, search: &Search) -> io::Result<Vec<Found>> {
+    pub fn search(&self, search: &Search, is_visible: &dyn Fn(&Entry) -> bool) -> io::Result<Vec<Found>> {
         let (successes, failures) = self.pages();
         let mut found = Vec::new();
         if search.verdicts.contains(&Verdict::Delivered) {
-            found.extend(search.newest_in(&successes)?);
+            found.extend(search.newest_in(&successes, is_visible)?);
         }
         if search.verdicts.iter().any(|verdict| *verdict != Verdict::Delivered) {
-            found.extend(search.newest_in(&failures)?);
+            found.extend(search.newest_in(&failures, is_visible)?);
         }
         found.sort_by_key(|found| std::cmp::Reverse(found.serial));
         found.truncate(search.limit);
         Ok(found)
     }
 
-    /// The events that each endpoint is known to be done with.
-    pub fn settled(&self) -> io::Result<HashMap<String, RangeSet<Seq>>> {
-        let (successes, failures) = self.pages();
+    /// The events in `within` that each endpoint is known to be done with.
+    pub fn settled(&self, within: &Range<Seq>) -> io::Result<HashMap<String, RangeSet<Seq>>> {
         let mut settled = HashMap::<String, RangeSet<Seq>>::new();
-        for page in successes.iter().chain(&failures) {
-            page.read(|_, endpoint, attempt| {
-                if attempt.verdict != Verdict::Failed {
-                    settled
-                        .entry(endpoint.to_owned())
-                        .or_default()
-                        .extend(attempt.events.runs().iter().cloned());
-                }
-            })?;
-        }
+        self.read_settlements(within, |Entry { endpoint, attempt, .. }| {
+            let mut runs = attempt.events.within(within).peekable();
+            if runs.peek().is_some() {
+                settled.entry(endpoint.to_owned()).or_default().extend(runs);
+            }
+        })?;
         Ok(settled)
+    }
+
+    /// One past the last event that is known to have been settled.
+    pub fn settled_end(&self) -> io::Result<Seq> {
+        let mut end = 0;
+        self.read_settlements(&(0..Seq::MAX), |entry| end = end.max(entry.attempt.events.span().end))?;
+        Ok(end)
+    }
+
+    fn read_settlements(&self, within: &Range<Seq>, mut visit: impl FnMut(Entry)) -> io::Result<()> {
+        let (successes, failures) = self.pages();
+        for page in successes.iter().chain(&failures) {
+            if page.summary.get().is_none_or(|summary| !overlap(&summary.events, within).is_empty()) {
+                page.read(|entry| {
+                    if entry.attempt.verdict != Verdict::Failed {
+                        visit(entry);
+                    }
+                })?;
+            }
+        }
+        Ok(())
     }
 
     fn pages(&self) -> (Vec<Page>, Vec<Page>) {
@@ -152,11 +172,12 @@ impl Logs {
 }
 
 impl Search {
-    fn newest_in(&self, pages: &[Page]) -> io::Result<Vec<Found>> {
+    fn newest_in(&self, pages: &[Page], is_visible: &dyn Fn(&Entry) -> bool) -> io::Result<Vec<Found>> {
         let mut found = Vec::new();
         for page in pages.iter().rev().filter(|page| self.may_match_in(page)) {
-            page.read(|serial, endpoint, attempt| {
-                if self.matches(serial, endpoint, &attempt) {
+            page.read(|entry| {
+                if self.matches(&entry) && is_visible(&entry) {
+                    let Entry { serial, endpoint, attempt, .. } = entry;
                     found.push(Found { serial, endpoint: endpoint.to_owned(), attempt });
                 }
             })?;
@@ -172,6 +193,7 @@ impl Search {
         self.before_serial.is_none_or(|before| page.first_serial < before)
             && page.summary.get().is_none_or(|summary| {
                 self.since.is_none_or(|since| summary.latest >= since)
+                    && self.endpoint.as_ref().is_none_or(|endpoint| summary.may_mention(endpoint))
                     && self
                         .events
                         .as_ref()
@@ -179,7 +201,7 @@ impl Search {
             })
     }
 
-    fn matches(&self, serial: u64, endpoint: &str, attempt: &Attempt) -> bool {
+    fn matches(&self, &Entry { serial, endpoint, ref attempt, .. }: &Entry) -> bool {
         self.before_serial.is_none_or(|before| serial < before)
             && self.after_serial.is_none_or(|after| serial > after)
             && self.endpoint.as_ref().is_none_or(|wanted| wanted == endpoint)

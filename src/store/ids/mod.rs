@@ -1,182 +1,175 @@
-//! Finds events by the ids their producers gave them, for dedupe and for look-ups.
+//! Finds events by the ids that their producers gave them, for dedupe and for look-ups.
 //!
-//! The ids of the journal's last segment are in memory. Before that segment is sealed they go to a
-//! sorted table, and tables are merged so that their number grows with the logarithm of the ids'.
-//! Only events that are on stable storage are ever entered.
+//! An entry's hash is of the id alone, so that a look-up needs nothing else. Its rank is 24 bits of a
+//! hash of the id and the tenant, then 40 of a hash of all that makes a repeat. So one tenant's entries lie
+//! together, however many tenants use the id. In format 1 the rank was all of the first hash.
 
-mod filter;
 pub mod generated;
-mod table;
 
-use std::collections::BTreeMap;
 use std::hash::Hasher;
 use std::io;
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+use std::ops::ControlFlow;
 
-use parking_lot::RwLock;
 use siphasher::sip::SipHasher13;
-use table::Table;
 
+use super::Store;
 use super::folder::Salt;
-use crate::event::Seq;
-use crate::files;
+use super::index::{Entry, Key};
+use super::journal::Record;
+use super::runs::Runs;
+use crate::event::{Event, IdClash, Seq, prefix_twin};
 use crate::time::Moment;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Key {
-    /// Of the id alone, so that a look-up needs no tenant.
-    id: u64,
-    /// Of the id and the tenant.
-    scope: u64,
+const TENANT_BITS: u64 = u64::MAX << 40;
+
+/// What a repeat has in common with the first event.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Identity<'a> {
+    pub id: &'a str,
+    pub tenant: Option<&'a str>,
+    pub kind: &'a str,
+    pub source: Option<&'a str>,
 }
 
-impl Key {
-    pub fn new(salt: Salt, id: &str, tenant: Option<&str>) -> Self {
-        let mut hasher = SipHasher13::new_with_key(&salt.0);
-        hasher.write(id.as_bytes());
-        let id = hasher.finish();
+impl<'a> Identity<'a> {
+    pub fn of(event: &'a Event) -> Self {
+        Self { id: &event.id, tenant: event.tenant, kind: event.kind, source: event.source }
+    }
+
+    /// Also gives the rank that format 1 gave it.
+    fn key(&self, salt: Salt) -> (Key, u64) {
+        let mut hasher = id_hasher(salt, self.id);
+        let hash = hasher.finish();
         hasher.write(b"\0");
-        hasher.write(tenant.unwrap_or_default().as_bytes());
-        Self { id, scope: hasher.finish() }
+        hasher.write(self.tenant.unwrap_or_default().as_bytes());
+        let with_tenant = hasher.finish();
+        for part in [self.kind, self.source.unwrap_or_default()] {
+            hasher.write(b"\xff");
+            hasher.write(part.as_bytes());
+        }
+        (Key { hash, rank: with_tenant & TENANT_BITS | hasher.finish() & !TENANT_BITS }, with_tenant)
+    }
+
+    pub fn entry(&self, salt: Salt, seq: Seq, accepted: Moment) -> Entry {
+        Entry { key: self.key(salt).0, seq, value: accepted.as_micros() }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Entry {
+fn id_hasher(salt: Salt, id: &str) -> SipHasher13 {
+    let mut hasher = SipHasher13::new_with_key(&salt.0);
+    hasher.write(id.as_bytes());
+    hasher
+}
+
+pub fn accepted(entry: &Entry) -> Moment {
+    Moment::from_micros(entry.value)
+}
+
+/// What earlier events say about a new one's id.
+pub struct Precedents {
+    /// For the new event's entry.
     pub key: Key,
-    pub seq: Seq,
-    pub accepted: Moment,
+    /// The newest event that it repeats, and when that was accepted.
+    pub repeats: Option<(Seq, Moment)>,
+    pub clash: IdClash,
 }
 
-pub struct Ids {
-    dir: PathBuf,
-    state: RwLock<State>,
+impl Precedents {
+    fn note_repeat(&mut self, seq: Seq, accepted: Moment) {
+        self.repeats = self.repeats.max(Some((seq, accepted)));
+    }
 }
 
-#[derive(Default)]
-struct State {
-    recent: BTreeMap<Key, (Seq, Moment)>,
-    /// Oldest first.
-    tables: Vec<Arc<Table>>,
-}
-
-impl Ids {
-    pub fn open(dir: PathBuf) -> io::Result<Self> {
-        let listed = files::list(&dir, table::EXTENSION)?.into_iter();
-        let mut found: Vec<Table> = listed
-            .filter_map(|(stem, path)| Table::open(&stem, path).transpose())
-            .collect::<Result<_, _>>()?;
-        found.sort_by_key(|table| (table.seqs.start, std::cmp::Reverse(table.seqs.end)));
-        let mut state = State::default();
-        for table in found {
-            if table.seqs.end <= state.tables_end() {
-                // The input of a merge that was interrupted just before its end.
-                files::remove(&table.path)?;
-            } else {
-                state.tables.push(Arc::new(table));
+impl Store {
+    pub(super) fn precedents(&self, identity: Identity) -> io::Result<Precedents> {
+        let (key, format_1_rank) = identity.key(self.folder.salt);
+        let mut found = Precedents { key, repeats: None, clash: IdClash::default() };
+        let (mut is_known, mut untyped) = (false, Vec::new());
+        self.ids.scan(Key { rank: 0, ..key }, u64::MAX, |entry| {
+            is_known = true;
+            found.clash.across_tenants = (entry.key.rank ^ key.rank) & TENANT_BITS != 0;
+            if found.clash.across_tenants { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })?;
+        if is_known {
+            self.ids.scan(Key { rank: key.rank & TENANT_BITS, ..key }, key.rank | !TENANT_BITS, |entry| {
+                match entry.key.rank {
+                    rank if rank == key.rank => found.note_repeat(entry.seq, accepted(&entry)),
+                    rank if rank == format_1_rank => untyped.push(entry),
+                    _ => found.clash.in_tenant = true,
+                }
+                ControlFlow::Continue(())
+            })?;
+        }
+        for entry in untyped {
+            // If the event has gone, it counts for every type, as it did when it was accepted.
+            match self.read_one(entry.seq, |record| Identity::of(&record.event) == identity)? {
+                Some(false) => found.clash.in_tenant = true,
+                _ => found.note_repeat(entry.seq, accepted(&entry)),
             }
         }
-        Ok(Self { dir, state: RwLock::new(state) })
+        // A producer may send an id back that the daemon made up, and those are in no index.
+        self.read_generated(identity.id, |record| match Identity::of(&record.event) {
+            earlier if earlier == identity => {
+                found.note_repeat(record.event.seq, record.stamp.accepted.moment)
+            }
+            earlier if earlier.tenant == identity.tenant => found.clash.in_tenant = true,
+            _ => found.clash.across_tenants = true,
+        })?;
+        found.clash.by_prefix = self.is_id_in_use(&prefix_twin(identity.id))?;
+        Ok(found)
     }
 
-    /// The ids of events before this are in tables.
-    pub fn tables_end(&self) -> Seq {
-        self.state.read().tables_end()
+    /// A repeat that is let in clashes as the first did, so that it goes out under the same id.
+    pub(super) fn clash_of(&self, precedents: &Precedents) -> io::Result<IdClash> {
+        let first = precedents.repeats.map(|(seq, _)| self.read_one(seq, |record| record.event.clash));
+        Ok(first.transpose()?.flatten().unwrap_or(precedents.clash))
     }
 
-    pub fn insert(&self, entries: impl IntoIterator<Item = Entry>) {
-        self.state
-            .write()
-            .recent
-            .extend(entries.into_iter().map(|entry| (entry.key, (entry.seq, entry.accepted))));
+    fn is_id_in_use(&self, id: &str) -> io::Result<bool> {
+        let mut is_in_use = false;
+        self.ids.scan(Key { hash: id_hasher(self.folder.salt, id).finish(), rank: 0 }, u64::MAX, |_| {
+            is_in_use = true;
+            ControlFlow::Break(())
+        })?;
+        self.read_generated(id, |_| is_in_use = true)?;
+        Ok(is_in_use)
     }
 
-    pub fn seen_since(&self, key: Key, since: Moment) -> io::Result<bool> {
-        let mut seen = false;
-        self.find(key, |entry| seen |= entry.key == key && entry.accepted >= since)?;
-        Ok(seen)
-    }
-
-    /// Visits the entries with `key`'s id, in any tenant.
-    pub fn find(&self, key: Key, mut visit: impl FnMut(Entry)) -> io::Result<()> {
-        let state = self.state.read();
-        let recent =
-            state.recent.range(Key { scope: 0, ..key }..).take_while(|(other, _)| other.id == key.id);
-        recent.map(recent_entry).for_each(&mut visit);
-        state.tables.iter().try_for_each(|table| table.find(key.id, &mut visit))
-    }
-
-    /// Moves the ids in memory, all of events before `end`, to a table. Only the inserter may call it.
-    pub fn spill(&self, end: Seq) -> io::Result<()> {
-        let state = self.state.read();
-        if state.recent.is_empty() {
-            return Ok(());
+    /// All events that have had this id, whatever their tenant and type, and whether or not they are still kept.
+    pub fn events_with_id(&self, id: &str) -> io::Result<Runs> {
+        let mut seqs = Vec::new();
+        self.ids.scan(
+            Key { hash: id_hasher(self.folder.salt, id).finish(), rank: 0 },
+            u64::MAX,
+            |entry| {
+                seqs.push(entry.seq);
+                ControlFlow::Continue(())
+            },
+        )?;
+        if let Some(seq) = self.generated_seq(id)
+            && self.read_one(seq, |record| record.event.id == id)? != Some(false)
+        {
+            seqs.push(seq);
         }
-        let table =
-            Table::write(&self.dir, state.tables_end()..end, state.recent.iter().map(recent_entry).map(Ok))?;
-        drop(state);
-        let mut state = self.state.write();
-        state.tables.push(Arc::new(table));
-        state.recent.clear();
-        Ok(())
+        Ok(Runs::from_unsorted(seqs.into_iter().map(|seq| seq..seq.saturating_add(1))))
     }
 
-    /// Merges tables of like size, and rewrites any older than `max_age`, with what `keep` accepts.
-    pub fn tidy(&self, max_age: Duration, keep: impl Fn(&Entry) -> bool) -> io::Result<()> {
-        let tables = self.state.read().tables.clone();
-        tables.iter().try_for_each(|table| table.make_filter())?;
-        let mut newer = 0;
-        let outgrown = (0..tables.len()).rev().filter(|&at| {
-            let outgrown = tables[at].entries <= newer + newer / 2 && at + 1 < tables.len();
-            newer += tables[at].entries;
-            outgrown
-        });
-        let is_old = |table: &Arc<Table>| {
-            table.written_at().and_then(|at| at.elapsed().ok()).is_some_and(|age| age > max_age)
-        };
-        let places = match (outgrown.min(), tables.iter().position(is_old)) {
-            (Some(at), _) => at..tables.len(),
-            (None, Some(at)) => at..at + 1,
-            (None, None) => return Ok(()),
-        };
-
-        let inputs = &tables[places.clone()];
-        let seqs = inputs[0].seqs.start..inputs[inputs.len() - 1].seqs.end;
-        let entries = merged(inputs).filter(|entry| entry.as_ref().map_or(true, &keep));
-        let output = Arc::new(Table::write(&self.dir, seqs, entries)?);
-        self.state.write().tables.splice(places, [output.clone()]);
-        inputs
-            .iter()
-            .filter(|input| input.path != output.path)
-            .try_for_each(|input| files::remove(&input.path))
+    fn generated_seq(&self, id: &str) -> Option<Seq> {
+        generated::seq_in(self.folder.salt, id).filter(|seq| *seq < self.inbox.end())
     }
 
-    pub fn bytes(&self) -> u64 {
-        self.state.read().tables.iter().map(|table| table.entries * size_of::<Entry>() as u64).sum()
+    /// Visits the event that was given this id here, if it is kept.
+    fn read_generated(&self, id: &str, visit: impl FnOnce(&Record)) -> io::Result<()> {
+        let Some(seq) = self.generated_seq(id) else { return Ok(()) };
+        self.read_one(seq, |record| (record.event.id == id).then(|| visit(record))).map(drop)
     }
-}
 
-impl State {
-    fn tables_end(&self) -> Seq {
-        self.tables.last().map_or(0, |table| table.seqs.end)
+    /// `None` if the event is not kept.
+    pub(super) fn read_one<T>(&self, seq: Seq, visit: impl FnOnce(&Record) -> T) -> io::Result<Option<T>> {
+        let (mut visit, mut result) = (Some(visit), None);
+        self.journal.read_all(std::slice::from_ref(&(seq..seq.saturating_add(1))), |record| {
+            result = visit.take().map(|visit| visit(&record));
+        })?;
+        Ok(result)
     }
-}
-
-fn recent_entry((&key, &(seq, accepted)): (&Key, &(Seq, Moment))) -> Entry {
-    Entry { key, seq, accepted }
-}
-
-fn merged(tables: &[Arc<Table>]) -> impl Iterator<Item = io::Result<Entry>> + '_ {
-    let mut sources: Vec<_> = tables.iter().map(|table| table.entries_from(0, 2048).peekable()).collect();
-    std::iter::from_fn(move || {
-        // An error has no key, so it sorts first and ends the merge.
-        let heads = sources
-            .iter_mut()
-            .enumerate()
-            .filter_map(|(at, source)| Some((source.peek()?.as_ref().ok().map(|entry| entry.key), at)));
-        let (_, at) = heads.min()?;
-        sources[at].next()
-    })
 }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,41 +10,9 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::segment::{self, Layout, Segment};
-use super::{Journal, Stamp, Usage};
+use super::{Commit, Journal, Usage};
 use crate::event::Seq;
 use crate::files::{self, WithPath};
-use crate::store::codec;
-use crate::store::frame::{self, Kind};
-
-/// Events that reach the disk with one write and one sync.
-#[derive(Default)]
-pub struct Commit {
-    bytes: Vec<u8>,
-    /// Each frame's event, and where the frame ends in `bytes`.
-    frames: Vec<(Seq, usize)>,
-}
-
-impl Commit {
-    pub fn push(&mut self, seq: Seq, stamp: &Stamp, unstamped: &[u8], ends_request: bool) {
-        let kind = if ends_request { Kind::Event } else { Kind::EventAndMore };
-        frame::append(&mut self.bytes, kind, seq, |body| {
-            codec::append(stamp, body);
-            body.extend_from_slice(unstamped);
-        });
-        self.frames.push((seq, self.bytes.len()));
-    }
-
-    pub fn size(&self) -> u64 {
-        self.bytes.len() as u64
-    }
-
-    pub fn clear(&mut self) {
-        self.bytes.clear();
-        self.bytes.shrink_to(2 << 20);
-        self.frames.clear();
-        self.frames.shrink_to(4096);
-    }
-}
 
 pub struct Appender {
     pub(super) journal: Arc<Journal>,
@@ -87,13 +56,15 @@ impl Appender {
             return Err(error).at(&segment::path(&self.journal.dir, *first));
         }
         let mut layout = layout.write();
-        for (seq, end) in &commit.frames {
-            let frame = layout.bytes..start + *end as u64;
-            layout.note(*seq, frame);
-        }
+        let in_file = |frame: &Range<usize>| start + frame.start as u64..start + frame.end as u64;
+        commit.events.iter().for_each(|(seq, frame)| layout.note(*seq, in_file(frame)));
+        commit.lists.iter().for_each(|(number, frame)| layout.lists.note(*number, in_file(frame)));
         self.mark.set(layout.end);
-        if let Some(usage) = self.journal.catalog.lock().usage.get_mut(first) {
-            *usage = Usage { holds: usage.holds, ..Usage::new(*first, &layout) };
+        let catalog = &mut *self.journal.catalog.lock();
+        if let Some(usage) = catalog.usage.get_mut(first) {
+            let needed = usage.needed + commit.needed_bytes as i64;
+            *usage = Usage { needed, is_estimate: usage.is_estimate, ..Usage::new(*first, &layout) };
+            catalog.needed += commit.needed_bytes as i64;
         }
         Ok(())
     }

@@ -4,7 +4,10 @@
 //! changes no queue. Only the last segment is appended to, and only by the [`Appender`].
 
 mod appender;
+mod commit;
+mod needed;
 mod quarantine;
+mod recipients;
 mod record;
 mod recover;
 mod rewrite;
@@ -16,18 +19,19 @@ use std::io;
 use std::ops::{ControlFlow, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
-pub use appender::{Appender, Commit};
+pub use appender::Appender;
+pub use commit::{Commit, NewEvent};
 use quarantine::Quarantine;
-pub use record::{Record, Stamp, append_unstamped};
+pub use recipients::{Listed, Recipients};
+pub use record::{Record, Stamp, append_content};
 use segment::Segment;
 pub use usage::Usage;
 
 use super::frame::{Piece, Scanner};
-use super::runs::{length, overlap};
+use super::runs::overlap;
 use crate::event::Seq;
 
 const MOST_OPEN_SEGMENTS: usize = 32;
@@ -41,6 +45,8 @@ pub struct Journal {
 struct Catalog {
     /// Every segment, by first sequence number.
     usage: BTreeMap<Seq, Usage>,
+    /// The sum over `usage`.
+    needed: i64,
     active: Arc<Segment>,
     /// Sealed segments, the most recently read first.
     open: VecDeque<Arc<Segment>>,
@@ -53,8 +59,8 @@ impl Journal {
         wanted: &[Range<Seq>],
         mut visit: impl FnMut(Record) -> ControlFlow<()>,
     ) -> io::Result<()> {
-        self.read_bodies(wanted, |seq, body| {
-            Record::decode(seq, body).map_or(ControlFlow::Continue(()), &mut visit)
+        self.read_bodies(wanted, |segment, seq, body| {
+            Record::decode(segment, seq, body).map_or(ControlFlow::Continue(()), &mut visit)
         })
     }
 
@@ -68,7 +74,7 @@ impl Journal {
     fn read_bodies(
         &self,
         mut wanted: &[Range<Seq>],
-        mut visit: impl FnMut(Seq, &[u8]) -> ControlFlow<()>,
+        mut visit: impl FnMut(&Segment, Seq, &[u8]) -> ControlFlow<()>,
     ) -> io::Result<()> {
         let mut from = 0;
         while let Some(run) = wanted.first() {
@@ -92,7 +98,7 @@ impl Journal {
         segment: &Segment,
         scanner: &mut Scanner,
         mut run: Range<Seq>,
-        visit: &mut impl FnMut(Seq, &[u8]) -> ControlFlow<()>,
+        visit: &mut impl FnMut(&Segment, Seq, &[u8]) -> ControlFlow<()>,
     ) -> io::Result<ControlFlow<()>> {
         while !run.is_empty()
             && let Some(piece) = scanner.next_piece()?
@@ -106,7 +112,7 @@ impl Journal {
                 }
                 Piece::Frame(frame) => {
                     run.start = frame.number + 1;
-                    match scanner.body(&frame)?.map(|body| visit(frame.number, body)) {
+                    match scanner.body(&frame)?.map(|body| visit(segment, frame.number, body)) {
                         Some(ControlFlow::Continue(())) => {}
                         Some(stop) => return Ok(stop),
                         None => self.quarantine.keep(segment.first, &segment.file, frame.bytes),
@@ -139,27 +145,9 @@ impl Journal {
         Ok(Some((segment, seq.max(seqs.start)..seqs.end)))
     }
 
-    /// Notes that these events have entered a queue.
-    pub fn hold(&self, run: &Range<Seq>) {
-        self.catalog.lock().adjust(run, |usage, count| usage.holds += count);
-    }
-
-    /// Notes that these events have left a queue for good.
-    pub fn release(&self, run: &Range<Seq>) {
-        let now = Instant::now();
-        self.catalog.lock().adjust(run, |usage, count| {
-            usage.holds = usage.holds.saturating_sub(count);
-            usage.last_release = Some(now);
-        });
-    }
-
     /// Oldest first. The last one is being appended to.
     pub fn segments(&self) -> Vec<Usage> {
         self.catalog.lock().usage.values().cloned().collect()
-    }
-
-    pub fn needed_bytes(&self) -> u64 {
-        self.catalog.lock().usage.values().map(Usage::needed_bytes).sum()
     }
 
     pub fn damaged_places(&self) -> u64 {
@@ -170,13 +158,6 @@ impl Journal {
 impl Catalog {
     fn first_of_segment_at(&self, seq: Seq) -> Seq {
         self.usage.range(..=seq).next_back().map_or(0, |(first, _)| *first)
-    }
-
-    fn adjust(&mut self, run: &Range<Seq>, change: impl Fn(&mut Usage, u64)) {
-        let start = self.first_of_segment_at(run.start);
-        for (_, usage) in self.usage.range_mut(start..run.end) {
-            change(usage, length(&overlap(run, &usage.seqs)));
-        }
     }
 
     fn close(&mut self, first: Seq) -> Option<Arc<Segment>> {

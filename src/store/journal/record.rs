@@ -1,12 +1,23 @@
-//! An event as the journal holds it: a stamp, the content, then the recipients' names.
+//! An event as the journal holds it.
+//!
+//! ```text
+//! stamp | content | 00 | additions | id clash | recipients
+//! ```
+//!
+//! In format 1 the content was followed by the recipients' names alone. None is empty, so the zero
+//! byte tells the two apart, and old segments need no rewriting.
 
+use std::io;
 use std::time::Duration;
 
 use bincode::{BorrowDecode, Decode, Encode};
 
-use crate::event::{Draft, Event, Id, IdClash, Seq, uuid_text};
-use crate::name::EndpointName;
+use super::recipients::Listed;
+use super::segment::Segment;
+use crate::event::{Draft, Event, Id, IdClash, Seq, TraceParent, uuid_text};
+use crate::name::QueueId;
 use crate::store::codec;
+use crate::store::frame::HEADER_SIZE;
 use crate::time::{Reading, WallTime};
 
 /// The part that is known only at the commit.
@@ -27,8 +38,16 @@ struct Content<'a> {
     payload: &'a str,
 }
 
-/// Appends all of a record but its stamp.
-pub fn append_unstamped(draft: &Draft, recipients: &[EndpointName], bytes: &mut Vec<u8>) {
+/// Most events have none of these, and spend one byte on saying so.
+#[derive(Debug, Default, PartialEq, Encode, BorrowDecode)]
+struct Additions<'a> {
+    key: Option<&'a str>,
+    source: Option<&'a str>,
+    traceparent: Option<TraceParent>,
+}
+
+/// Appends the part of a record that its producer gave.
+pub fn append_content(draft: &Draft, bytes: &mut Vec<u8>) {
     let content = Content {
         id: draft.id.as_deref(),
         kind: &draft.kind,
@@ -38,20 +57,46 @@ pub fn append_unstamped(draft: &Draft, recipients: &[EndpointName], bytes: &mut 
         context: draft.context.as_deref(),
         payload: draft.payload,
     };
-    codec::append(&content, bytes);
-    recipients.iter().for_each(|name| codec::append(&&**name, bytes));
+    let additions = Additions {
+        key: draft.key.as_deref(),
+        source: draft.source.as_deref(),
+        traceparent: draft.traceparent,
+    };
+    codec::append(&(content, 0u8, Some(additions).filter(|given| *given != Additions::default())), bytes);
+}
+
+pub(super) fn append(stamp: &Stamp, content: &[u8], clash: IdClash, recipients: &[u8], bytes: &mut Vec<u8>) {
+    codec::append(stamp, bytes);
+    bytes.extend_from_slice(content);
+    bytes.push(
+        u8::from(clash.in_tenant) | u8::from(clash.across_tenants) << 1 | u8::from(clash.by_prefix) << 2,
+    );
+    bytes.extend_from_slice(recipients);
 }
 
 pub struct Record<'a> {
     pub event: Event<'a>,
     pub stamp: Stamp,
-    recipients: &'a [u8],
+    /// What it takes in the journal.
+    pub bytes: u64,
+    /// Equal for events that have the same recipients.
+    pub listed: Listed<'a>,
+    pub(super) segment: &'a Segment,
 }
 
 impl<'a> Record<'a> {
-    pub fn decode(seq: Seq, mut body: &'a [u8]) -> Option<Self> {
+    pub(super) fn decode(segment: &'a Segment, seq: Seq, mut body: &'a [u8]) -> Option<Self> {
+        let bytes = (HEADER_SIZE + body.len()) as u64;
         let stamp: Stamp = codec::take(&mut body)?;
         let content: Content = codec::take(&mut body)?;
+        let (additions, clash, listed) = match body.strip_prefix(&[0]) {
+            None => (Additions::default(), 0, Listed::Format1(body)),
+            Some(mut rest) => {
+                let additions = codec::take::<Option<Additions>>(&mut rest)?.unwrap_or_default();
+                let (clash, recipients) = rest.split_first()?;
+                (additions, *clash, Listed::decode(recipients)?)
+            }
+        };
         let generated_id = stamp.generated_id.map(|bytes| uuid_text(uuid::Uuid::from_bytes(bytes)));
         let event = Event {
             seq,
@@ -63,24 +108,42 @@ impl<'a> Record<'a> {
             tenant: content.tenant,
             context: content.context,
             ttl: content.ttl,
-            key: None,
-            source: None,
-            traceparent: None,
-            clash: IdClash::default(),
+            key: additions.key,
+            source: additions.source,
+            traceparent: additions.traceparent,
+            clash: IdClash {
+                in_tenant: clash & 1 != 0,
+                across_tenants: clash & 2 != 0,
+                by_prefix: clash & 4 != 0,
+            },
         };
-        Some(Self { event, stamp, recipients: body })
+        Some(Self { event, stamp, bytes, listed, segment })
     }
 
-    pub fn recipients(&self) -> impl Iterator<Item = &'a str> + use<'a> {
-        let mut rest = self.recipients;
-        std::iter::from_fn(move || codec::take(&mut rest))
+    /// The queues that the event was routed to. `None` if their list is damaged.
+    pub fn recipients(&self) -> io::Result<Option<Vec<QueueId>>> {
+        self.listed.queues(self.segment, self.event.tenant)
+    }
+
+    pub fn went_to(&self, endpoint: &str) -> io::Result<bool> {
+        self.listed.includes(self.segment, endpoint)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::name::Tenant;
+    use crate::store::journal::Recipients;
     use crate::time::Moment;
+
+    fn queue(name: &str, tenant: Tenant) -> QueueId {
+        QueueId::new(name.parse().unwrap(), tenant)
+    }
+
+    fn segment() -> Segment {
+        Segment { first: 1, file: tempfile::tempfile().unwrap(), layout: Default::default() }
+    }
 
     #[test]
     fn the_layout_is_fixed() {
@@ -93,14 +156,38 @@ mod tests {
             tenant: Some("t".into()),
             context: Some("{ }".into()),
             ttl: Some(Duration::from_secs(9)),
-            ..Draft::default()
+            key: Some("y".into()),
+            source: Some("s".into()),
+            traceparent: "00-0102030405060708090a0b0c0d0e0f10-1112131415161718-01".parse().ok(),
         };
-        let mut body = codec::encode(&Stamp { accepted, generated_id: None });
-        append_unstamped(&draft, &["a".parse().unwrap(), "bc".parse().unwrap()], &mut body);
-        assert_eq!(hex::encode(&body), "071000010169016b01fbd00701017401090001037b207d027b7d0161026263");
+        let queues = [queue("a", Tenant::Any), queue("bc", Tenant::One("t".into()))];
+        let clash = IdClash { across_tenants: true, ..IdClash::default() };
+        let (mut content, mut body, segment) = (Vec::new(), Vec::new(), segment());
+        append_content(&draft, &mut content);
+        let recipients = Recipients::new(queues.to_vec());
+        append(&Stamp { accepted, generated_id: None }, &content, clash, recipients.in_record(), &mut body);
+        assert_eq!(
+            hex::encode(&body),
+            "071000010169016b01fbd00701017401090001037b207d027b7d\
+             0001010179010173010102030405060708090a0b0c0d0e0f10111213141516171801020001610102626300"
+        );
 
-        let record = Record::decode(1, &body).unwrap();
-        assert_eq!(Vec::from_iter(record.recipients()), ["a", "bc"]);
-        assert_eq!((&*record.event.id, record.event.payload, record.event.ttl), ("i", "{}", draft.ttl));
+        let record = Record::decode(&segment, 1, &body).unwrap();
+        assert_eq!(record.recipients().unwrap().unwrap(), queues);
+        let Event { id, key, source, traceparent, .. } = record.event;
+        assert_eq!((&*id, key, source, traceparent), ("i", Some("y"), Some("s"), draft.traceparent));
+        assert_eq!(record.event.clash, clash);
+    }
+
+    #[test]
+    fn a_record_of_format_1_is_read() {
+        let body = hex::decode("071000010169016b01fbd00701017401090001037b207d027b7d0161026263").unwrap();
+        let segment = segment();
+        let record = Record::decode(&segment, 1, &body).unwrap();
+        assert_eq!(
+            record.recipients().unwrap().unwrap(),
+            [queue("a", Tenant::Any), queue("bc", Tenant::Any)]
+        );
+        assert_eq!((&*record.event.id, record.event.payload, record.event.key), ("i", "{}", None));
     }
 }

@@ -21,7 +21,7 @@ impl Journal {
         damaged_dir: PathBuf,
         known_end: Seq,
     ) -> io::Result<(Arc<Self>, Appender, Seq)> {
-        let quarantine = Quarantine::open(damaged_dir)?;
+        let quarantine = Quarantine::open(dir.clone(), damaged_dir)?;
         let mark = Mark::open(&dir)?;
         let synced_end = known_end.max(mark.get().unwrap_or(1));
         let listed = files::list(&dir, segment::EXTENSION)?;
@@ -42,7 +42,7 @@ impl Journal {
             following = first;
         }
 
-        let catalog = Mutex::new(Catalog { usage, active: active.clone(), open: VecDeque::new() });
+        let catalog = Mutex::new(Catalog { usage, needed: 0, active: active.clone(), open: VecDeque::new() });
         let journal = Arc::new(Self { dir, quarantine, catalog });
         Ok((journal.clone(), Appender { journal, active, mark, spoiled: false }, next_seq))
     }
@@ -52,24 +52,27 @@ fn open_last(dir: &Path, first: Seq, synced_end: Seq, quarantine: &Quarantine) -
     let path = segment::path(dir, first);
     let file = files::open_private(&path)?;
     let mut layout = Layout::default();
-    let mut unfinished_request = Vec::new();
+    let (mut unfinished_request, mut new_lists) = (Vec::new(), Vec::new());
     let mut scanner = Scanner::whole(&file).at(&path)?;
     while let Some(piece) = scanner.next_piece().at(&path)? {
         let Piece::Frame(frame) = piece else { continue };
-        if frame.is_event()
+        if frame.kind == Kind::Recipients && scanner.body(&frame).at(&path)?.is_some() {
+            new_lists.push((frame.number, frame.bytes));
+        } else if frame.is_event()
             && frame.number >= layout.end.max(first)
             && scanner.body(&frame).at(&path)?.is_some()
         {
             unfinished_request.push((frame.number, frame.bytes));
             if frame.kind == Kind::Event || frame.number < synced_end {
                 unfinished_request.drain(..).for_each(|(seq, bytes)| layout.note(seq, bytes));
+                new_lists.drain(..).for_each(|(number, bytes)| layout.lists.note(number, bytes));
             }
         }
     }
 
     let tail = layout.bytes..file.metadata().at(&path)?.len();
     if layout.end.max(first) < synced_end {
-        quarantine.keep(first, &file, tail);
+        quarantine.keep_end(first, &file, tail);
     } else if !tail.is_empty() {
         tracing::info!(bytes = tail.end - tail.start, "cut an unfinished write from the journal's end");
     }

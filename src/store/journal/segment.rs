@@ -1,7 +1,9 @@
-//! One journal file: event frames in ascending order, and a footer once it is sealed.
+//! One journal file: event frames in ascending order, the lists of recipients that they share, and a
+//! footer once it is sealed.
 //!
 //! The footer holds the [`Layout`] and, as its last four bytes, its own length. It only saves a scan.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -26,7 +28,7 @@ pub fn path(dir: &Path, first: Seq) -> PathBuf {
 }
 
 /// What a segment holds, and roughly where.
-#[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
+#[derive(Debug, Default)]
 pub struct Layout {
     pub events: u64,
     /// One past the last event.
@@ -34,6 +36,25 @@ pub struct Layout {
     /// Where the last event's frame ends.
     pub bytes: u64,
     signposts: Vec<(Seq, u64)>,
+    pub lists: Lists,
+}
+
+/// Where the frames of shared lists of recipients are, by number.
+#[derive(Debug, Default, Encode, Decode)]
+pub struct Lists {
+    frames: BTreeMap<u64, Range<u64>>,
+    pub bytes: u64,
+}
+
+impl Lists {
+    pub fn note(&mut self, number: u64, frame: Range<u64>) {
+        self.bytes += frame.end - frame.start;
+        self.frames.insert(number, frame);
+    }
+
+    pub fn contains(&self, number: u64) -> bool {
+        self.frames.contains_key(&number)
+    }
 }
 
 impl Layout {
@@ -56,10 +77,18 @@ impl Layout {
     pub fn footer(&self) -> Vec<u8> {
         let mut footer = Vec::new();
         frame::append(&mut footer, Kind::Footer, self.end, |bytes| {
-            codec::append(self, bytes);
+            codec::append(&(self.events, self.end, self.bytes, &self.signposts, &self.lists), bytes);
             bytes.extend((bytes.len() as u32 + 4).to_le_bytes());
         });
         footer
+    }
+
+    fn decode(footer: &[u8]) -> Option<Self> {
+        let (mut fields, _length) = footer.split_last_chunk::<4>()?;
+        let (events, end, bytes, signposts) = codec::take_owned(&mut fields)?;
+        // Format 1 had no lists.
+        let lists = if fields.is_empty() { Lists::default() } else { codec::decode(fields)? };
+        Some(Self { events, end, bytes, signposts, lists })
     }
 
     fn from_footer(file: &File, size: u64) -> io::Result<Option<Self>> {
@@ -71,7 +100,7 @@ impl Layout {
         Ok(match scanner.next_piece()? {
             // Bytes cut out of the middle leave a good footer whose offsets are wrong.
             Some(Piece::Frame(frame)) if frame.kind == Kind::Footer => {
-                scanner.body(&frame)?.and_then(codec::decode::<Self>).filter(|layout| layout.bytes == start)
+                scanner.body(&frame)?.and_then(Self::decode).filter(|layout| layout.bytes == start)
             }
             _ => None,
         })
@@ -84,6 +113,9 @@ impl Layout {
             match piece {
                 Piece::Frame(frame) if frame.is_event() && frame.number >= layout.end => {
                     layout.note(frame.number, frame.bytes)
+                }
+                Piece::Frame(frame) if frame.kind == Kind::Recipients => {
+                    layout.lists.note(frame.number, frame.bytes)
                 }
                 Piece::Frame(_) => {}
                 // Readers then come upon it, and report it.
@@ -111,5 +143,15 @@ impl Segment {
             Ok(Self { first, file, layout: RwLock::new(layout) })
         };
         open().at(&path)
+    }
+
+    /// `None` if it is damaged.
+    pub fn shared_list(&self, number: u64) -> io::Result<Option<Vec<u8>>> {
+        let Some(bytes) = self.layout.read().lists.frames.get(&number).cloned() else { return Ok(None) };
+        let mut scanner = Scanner::new(&self.file, bytes);
+        Ok(match scanner.next_piece()? {
+            Some(Piece::Frame(frame)) if frame.number == number => scanner.body(&frame)?.map(Vec::from),
+            _ => None,
+        })
     }
 }

@@ -3,14 +3,19 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Editor;
-use super::queue::{Claim, EarliestTimes};
-use super::run_map::Run;
-use super::tags::{Death, Retry, Slot, Tries, Wait};
+use super::queue::{Claim, ClaimDetails, EarliestTimes};
+use super::rows::{Death, Retry, Slot, Tries, Wait};
+use super::run_rows::Run;
 use crate::event::Seq;
+use crate::store::details::Details;
 use crate::store::runs::{EVERYTHING, Runs, length, overlap};
 use crate::time::{Moment, Reading};
+
+/// A purge or a sweep may leave millions. One claim clears this many, and asks to be repeated.
+const MOST_EMPTIED_SLOTS: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Want {
@@ -38,6 +43,8 @@ pub enum Start {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct QueueHints {
     pub has_fresh: bool,
+    /// Some events can be claimed only once earlier ones of their key are settled.
+    pub has_blocked: bool,
     pub next_due: Option<Moment>,
     pub earliest: EarliestTimes,
 }
@@ -80,7 +87,7 @@ impl Editor<'_> {
         if start == Start::Oldest {
             return Ok(None);
         }
-        let Some(span) = self.queue.waiting.span(self.table)? else { return Ok(None) };
+        let Some(span) = self.queue.waiting.span(self.db)? else { return Ok(None) };
         let first = match start {
             Start::Anywhere(random) => span.start + random % length(&span),
             _ => span.end - 1,
@@ -89,10 +96,15 @@ impl Editor<'_> {
     }
 
     /// Claims up to `limit` waiting events, in order from `start`. Also says whether more are left.
-    pub fn claim_fresh(&mut self, start: Start, mut limit: u64) -> io::Result<(Vec<Run<Wait>>, bool)> {
+    pub fn claim_fresh(
+        &mut self,
+        start: Start,
+        mut limit: u64,
+        details: &ClaimDetails,
+    ) -> io::Result<(Vec<Run<Wait>>, bool)> {
         let first = self.first_to_claim(start)?;
         let (mut claimed, mut more) = (Vec::new(), first.is_some());
-        'scan: for run in self.queue.waiting.scan(self.table, first.unwrap_or(0)..EVERYTHING.end) {
+        'scan: for run in self.queue.waiting.scan(self.db, first.unwrap_or(0)..EVERYTHING.end) {
             let (run, wait) = run?;
             for free in self.queue.claims.gaps(&run) {
                 let taken = length(&free).min(limit);
@@ -104,23 +116,31 @@ impl Editor<'_> {
                 }
             }
         }
-        self.queue
-            .claims
-            .extend(claimed.iter().map(|(run, wait)| (run.clone(), Claim { wait: *wait, retrying: false })));
+        self.mark_claimed(&claimed, false, details);
+        self.queue.watcher_knows = more;
         Ok((claimed, more))
     }
 
     /// Claims requests that are due. Also says when the next one is.
-    pub fn claim_due(&mut self, now: Moment, want: Want) -> io::Result<(Vec<DueRequest>, Option<Moment>)> {
+    pub fn claim_due(
+        &mut self,
+        now: Moment,
+        want: Want,
+        details: &ClaimDetails,
+    ) -> io::Result<(Vec<DueRequest>, Option<Moment>)> {
         let mut slots = EVERYTHING;
         if want.ordered {
-            let head = self.queue.retrying.first(self.table, EVERYTHING)?;
+            let head = self.queue.retrying.first(self.db, EVERYTHING)?;
             slots = head.map_or(0..0, |(_, retry)| retry.slot.run());
         }
         let (mut due, mut emptied, mut next_due) = (Vec::new(), Vec::new(), None);
-        for entry in self.queue.timetable.scan(self.table, slots) {
+        for entry in self.queue.timetable.scan(self.db, slots) {
             let (slot, span) = entry.map(|(run, span)| (Slot(run.start), span))?;
             match self.members(slot, span)? {
+                None if emptied.len() == MOST_EMPTIED_SLOTS => {
+                    next_due = Some(now);
+                    break;
+                }
                 None => emptied.push(slot),
                 Some(request) if request.members.iter().any(|(run, _)| self.queue.claims.overlaps(run)) => {}
                 Some(request) if slot.due() <= now && due.len() < want.retries => due.push(request),
@@ -131,16 +151,25 @@ impl Editor<'_> {
             }
         }
         emptied.into_iter().for_each(|slot| self.queue.timetable.remove(slot.run()));
-        let members = due.iter().flat_map(|request| &request.members);
-        self.queue
-            .claims
-            .extend(members.map(|(run, wait)| (run.clone(), Claim { wait: *wait, retrying: true })));
+        due.iter().for_each(|request| self.mark_claimed(&request.members, true, details));
         Ok((due, next_due))
+    }
+
+    fn mark_claimed(&mut self, events: &[Run<Wait>], retrying: bool, details: &ClaimDetails) {
+        for (run, wait) in events {
+            self.queue.claims.insert(run.clone(), Claim { wait: *wait, retrying, details: details.clone() });
+        }
+    }
+
+    /// Gives up all that was claimed with these details.
+    pub fn cancel_claim(&mut self, details: &ClaimDetails) {
+        let claims = std::mem::take(&mut self.queue.claims);
+        self.queue.claims = claims.into_iter().filter(|(_, claim)| claim.details != *details).collect();
     }
 
     pub(super) fn members(&self, slot: Slot, span: Range<Seq>) -> io::Result<Option<DueRequest>> {
         let mut request = None;
-        for run in self.queue.retrying.scan(self.table, span) {
+        for run in self.queue.retrying.scan(self.db, span) {
             let (run, retry) = run?;
             if retry.slot == slot {
                 let request = request.get_or_insert(DueRequest { tries: retry.tries, members: Vec::new() });
@@ -156,45 +185,55 @@ impl Editor<'_> {
         let claimed = events
             .runs()
             .iter()
-            .flat_map(|run| claims.overlapping(run).map(|(held, claim)| (overlap(held, run), *claim)));
+            .flat_map(|run| claims.overlapping(run).map(|(held, claim)| (overlap(held, run), claim.clone())));
         let claimed: Vec<_> = claimed.collect();
         let slot = match outcome {
             Outcome::Retry { due, .. } if !claimed.is_empty() => self.book_slot(*due, events.span())?,
             _ => Slot(0),
         };
-        for (run, Claim { wait, retrying }) in claimed {
+        let unread = Details::default();
+        for (run, Claim { wait, retrying, details }) in claimed {
+            let details = details.0.get().unwrap_or(&unread);
+            if matches!(outcome, Outcome::Delivered | Outcome::Dead { .. } | Outcome::Lost) {
+                self.end_turns(&run, details)?;
+            }
             self.queue.claims.remove(run.clone());
             match outcome {
                 Outcome::Released => continue,
+                Outcome::Regroup if !retrying => continue,
                 _ if retrying => self.queue.retrying.remove(run.clone()),
                 _ => self.queue.waiting.remove(run.clone()),
             }
             match outcome {
                 Outcome::Delivered => {
                     self.queue.profile.totals.delivered += length(&run);
-                    self.journal.release(&run);
+                    self.release(&run, details);
                 }
                 Outcome::Retry { tries, .. } => {
                     self.queue.retrying.insert(run, Retry { wait, tries: *tries, slot })
                 }
                 Outcome::Dead { attempts, reason } => {
-                    self.queue.move_to_dead(
+                    self.move_to_dead(
                         run,
                         Death { at: now, attempts: *attempts, reason: reason.clone(), own: wait.own },
                     );
                 }
                 Outcome::Regroup | Outcome::Released => self.queue.waiting.insert(run, wait),
-                Outcome::Lost => self.journal.release(&run),
+                Outcome::Lost => self.release(&run, details),
             }
         }
         Ok(())
     }
 
-    pub(super) fn book_slot(&mut self, due: Moment, span: Range<Seq>) -> io::Result<Slot> {
-        let mut slot = Slot::at(due, span.start);
-        while self.queue.timetable.get(self.table, slot.0)?.is_some() {
-            slot.0 += 1;
+    pub(super) fn book_slot(&mut self, mut due: Moment, span: Range<Seq>) -> io::Result<Slot> {
+        // Counting up finds a free slot at once, unless it meets those from before a restart.
+        let mut slot = Slot::at(due, self.queue.slots_booked);
+        while self.queue.timetable.get(self.db, slot.0)?.is_some() {
+            self.queue.slots_booked = rand::random::<u32>().into();
+            due = due + Duration::from_micros(1);
+            slot = Slot::at(due, self.queue.slots_booked);
         }
+        self.queue.slots_booked += 1;
         self.queue.timetable.insert(slot.run(), span);
         Ok(slot)
     }

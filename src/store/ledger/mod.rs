@@ -1,159 +1,174 @@
-//! The queues of all endpoints, kept in sled and brought up to date there by checkpoints.
+//! All queues, kept in sled and brought up to date there by checkpoints.
+//!
+//! One lock guards it, so nothing here does more than a page of work at a time.
 
+mod attach;
 mod bulk;
 mod claims;
+mod database;
+mod holders;
+mod key_order;
 mod queue;
+mod row_keys;
+mod rows;
 mod run_map;
-mod table;
-mod tags;
+mod run_rows;
+mod save;
 
-use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rangemap::RangeSet;
+use foldhash::HashMap;
+use smallvec::SmallVec;
 
-pub use bulk::{DeadCount, Sweep};
+pub use bulk::{DeadCount, Page, Part, Sweep};
 pub use claims::{Outcome, QueueHints, Settlement, Start, Want};
-pub use queue::{EarliestTimes, Place, Queue};
-use table::Batch;
-pub use table::Table;
-pub use tags::{Death, Fingerprint, Outage, Position, Slot, StoredHealth, Totals, Tries, Wait};
+pub use database::Database;
+use holders::Holders;
+pub use queue::{ClaimDetails, EarliestTimes, Place, Queue, Unsaved};
+pub use rows::{Death, Fingerprint, Outage, Position, Slot, StoredHealth, Totals, Tries, Wait};
+pub use run_rows::Run;
+pub use save::{Deferred, stored_position};
 
-use super::codec;
+use super::backlogs::Backlogs;
+use super::details::Details;
 use super::journal::Journal;
 use super::runs::{Runs, length};
 use crate::event::Seq;
-use crate::name::EndpointName;
-use crate::time::Reading;
+use crate::name::{EndpointName, QueueId};
 
-const POSITION_KEY: &[u8] = b"@";
-const QUEUES_PER_PART: usize = 256;
+/// A name has several queues only if it has served several tenants.
+type Namesakes = SmallVec<[Box<Queue>; 1]>;
 
 pub struct Ledger {
-    pub table: Table,
+    pub db: Database,
     journal: Arc<Journal>,
-    queues: HashMap<EndpointName, Box<Queue>>,
-    changed: Vec<EndpointName>,
+    backlogs: Arc<Backlogs>,
+    queues: HashMap<EndpointName, Namesakes>,
+    holders: Holders,
     /// Every event before this has entered its queues.
     pub next_seq: Seq,
-    stored: Option<Position>,
+    saving: save::Progress,
 }
 
 /// One queue, open for changes.
 pub struct Editor<'a> {
     pub queue: &'a mut Queue,
-    table: &'a Table,
+    db: &'a Database,
     journal: &'a Journal,
-}
-
-pub fn stored_position(table: &Table) -> io::Result<Option<Position>> {
-    let row = table.rows(POSITION_KEY.to_vec()..=POSITION_KEY.to_vec())?.next().transpose()?;
-    Ok(row.and_then(|(_, row)| codec::decode(&row)))
+    backlogs: &'a Backlogs,
+    holders: &'a mut Holders,
 }
 
 impl Ledger {
     /// Reads every row once. Counts are derived here rather than stored, so they cannot drift.
-    pub fn load(table: Table, journal: Arc<Journal>) -> io::Result<Self> {
-        let mut queues = HashMap::new();
-        for row in table.rows(vec![]..=vec![u8::MAX])? {
+    pub fn load(db: Database, journal: Arc<Journal>, backlogs: Arc<Backlogs>) -> io::Result<Self> {
+        let (mut queues, mut holders) = (HashMap::default(), Holders::default());
+        for row in db.rows(vec![]..=vec![u8::MAX])? {
             let (key, row) = row?;
-            if let Some((kind, name)) = queue::split_key(&key) {
-                queues.entry(name).or_insert_with_key(|name| Box::new(Queue::new(name))).load(
-                    kind,
-                    &row,
-                    |run| journal.hold(run),
-                )?;
+            if let Some((kind, id)) = row_keys::split(&key) {
+                find_or_add(&mut queues, &id).load(kind, &row, |run| holders.add(run))?;
             }
         }
-        let stored = stored_position(&table)?;
-        Ok(Self {
-            table,
-            journal,
-            queues,
-            changed: Vec::new(),
-            next_seq: stored.map_or(0, |at| at.next_seq),
-            stored,
-        })
+        let stored = stored_position(&db)?;
+        let next_seq = stored.map_or(0, |at| at.next_seq);
+        Ok(Self { db, journal, backlogs, queues, holders, next_seq, saving: save::Progress::new(stored) })
     }
 
-    pub fn queue(&self, name: &str) -> Option<&Queue> {
-        self.queues.get(name).map(Box::as_ref)
+    pub fn queue(&self, id: &QueueId) -> Option<&Queue> {
+        self.named(id.endpoint()).find(|queue| queue.id == *id)
     }
 
-    pub fn queues(&self) -> impl Iterator<Item = (&EndpointName, &Queue)> {
-        self.queues.iter().map(|(name, queue)| (name, &**queue))
+    pub fn named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Queue> + use<'a> {
+        self.queues.get(name).into_iter().flatten().map(Box::as_ref)
     }
 
-    pub fn edit(&mut self, name: &EndpointName) -> Editor<'_> {
-        let queue = self.queues.entry(name.clone()).or_insert_with_key(|name| Box::new(Queue::new(name)));
-        if !std::mem::replace(&mut queue.changed, true) {
-            self.changed.push(name.clone());
+    pub fn queues(&self) -> impl Iterator<Item = &Queue> {
+        self.queues.values().flatten().map(Box::as_ref)
+    }
+
+    pub fn select(&self, wanted: impl Fn(&Queue) -> bool) -> Vec<QueueId> {
+        self.queues().filter(|queue| wanted(queue)).map(|queue| queue.id.clone()).collect()
+    }
+
+    pub fn edit(&mut self, id: &QueueId) -> Editor<'_> {
+        let queue = find_or_add(&mut self.queues, id);
+        if !std::mem::replace(&mut queue.is_touched, true) {
+            self.saving.touched.push(queue.id.clone());
         }
-        Editor { queue, table: &self.table, journal: &self.journal }
+        let Self { db, journal, backlogs, holders, .. } = self;
+        Editor { queue, db, journal, backlogs, holders }
     }
 
-    pub fn enqueue(&mut self, name: &EndpointName, run: Range<Seq>, wait: Wait) {
-        self.journal.hold(&run);
-        let queue = self.edit(name).queue;
-        queue.profile.totals.queued += length(&run);
-        queue.enqueue(run, wait);
+    /// Puts new events into a queue, unless it was saved with them before a restart.
+    pub fn enqueue(&mut self, id: &QueueId, run: Range<Seq>, wait: Wait, bytes: u64) {
+        self.saving.received_runs += 1;
+        let Editor { queue, holders, .. } = self.edit(id);
+        if run.start >= queue.profile.next_seq {
+            holders.add(&run);
+            queue.receive(run, wait, bytes);
+            if queue.watcher.is_none() {
+                self.offer_for_adoption(id);
+            }
+        }
     }
 
     /// Time with the daemon stopped does not count towards an outage.
     pub fn excuse(&mut self, downtime: Duration) {
-        let failing = self.queues().filter(|(_, queue)| queue.profile.health.outage.is_some());
-        for name in failing.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            if let Some(outage) = &mut self.edit(&name).queue.profile.health.outage {
+        for id in self.select(|queue| queue.profile.health.outage.is_some()) {
+            if let Some(outage) = &mut self.edit(&id).queue.edit_profile(Unsaved::Urgent).health.outage {
                 outage.excused += downtime;
             }
         }
     }
 
     /// Exactly the events in `within` that some queue still holds.
-    pub fn needed(&self, within: &Range<Seq>) -> io::Result<Runs> {
-        let runs = self.queues.values().flat_map(|queue| queue.unsettled(&self.table, within));
-        Ok(runs.collect::<io::Result<RangeSet<Seq>>>()?.into_iter().collect())
-    }
-
-    /// Writes all changes to the table, if there are any.
-    pub fn write_changes(&mut self, now: Reading) -> io::Result<()> {
-        self.table.mend()?;
-        let unmoved = self.stored.filter(|stored| stored.next_seq == self.next_seq);
-        // A new position must come with every queue. Else they may go in parts, which spares sled's memory.
-        while unmoved.is_some() && self.changed.len() > QUEUES_PER_PART {
-            self.write_queues(self.changed.len() - QUEUES_PER_PART, now)?;
-        }
-        if self.changed.is_empty() && unmoved.is_some_and(|stored| in_step(stored.taken, now)) {
-            return Ok(());
-        }
-        self.write_queues(0, now)
-    }
-
-    /// Writes the position, and the changed queues from the `first` on, as one atomic batch.
-    fn write_queues(&mut self, first: usize, now: Reading) -> io::Result<()> {
-        let position = Position { next_seq: self.next_seq, taken: now };
-        let mut batch = Batch::from([(POSITION_KEY.to_vec(), Some(codec::encode(&position)))]);
-        for name in &self.changed[first..] {
-            self.queues.get_mut(name).map(|queue| queue.stage(&self.table, &mut batch)).transpose()?;
-        }
-        self.table.write(batch)?;
-        self.stored = Some(position);
-        for name in self.changed.drain(first..) {
-            match self.queues.get_mut(&name) {
-                Some(queue) if !queue.is_obsolete() => queue.staged(),
-                _ => _ = self.queues.remove(&name),
-            }
-        }
-        Ok(())
+    pub fn needed(&self, within: &Range<Seq>) -> Runs {
+        self.holders.held(within)
     }
 }
 
-/// False once the wall clock has stepped, which the next start must not mistake for downtime.
-fn in_step(earlier: Reading, now: Reading) -> bool {
-    let stepped = (now.wall.as_millis() - earlier.wall.as_millis())
-        - now.moment.since(earlier.moment).as_millis() as i64;
-    stepped.abs() < 1000
+fn find_or_add<'a>(queues: &'a mut HashMap<EndpointName, Namesakes>, id: &QueueId) -> &'a mut Queue {
+    if !queues.contains_key(id.endpoint()) {
+        queues.insert(id.endpoint().clone(), Namesakes::new());
+    }
+    let namesakes = queues.get_mut(id.endpoint()).expect("it was just made sure of");
+    let at = namesakes.iter().position(|queue| queue.id == *id).unwrap_or(namesakes.len());
+    if at == namesakes.len() {
+        namesakes.push(Box::new(Queue::new(id)));
+    }
+    &mut namesakes[at]
+}
+
+impl Editor<'_> {
+    /// Accounts for old events that enter the queue.
+    fn hold(&mut self, run: &Range<Seq>, details: &Details) {
+        let (held_before, bytes) = (self.holders.held(run), details.bytes(run));
+        self.holders.add(run);
+        self.journal.need(details.within(run).iter().filter(|detail| !held_before.contains(detail.seq)));
+        self.queue.profile.bytes += bytes;
+        self.backlogs.add(&self.queue.id, bytes);
+    }
+
+    /// Accounts for events that have left the queue for good.
+    fn release(&mut self, run: &Range<Seq>, details: &Details) {
+        self.holders.remove(run);
+        let (still_held, known) = (self.holders.held(run), details.within(run));
+        self.journal.release(known.iter().filter(|detail| !still_held.contains(detail.seq)));
+        if (known.len() as u64) < length(run) {
+            self.journal.doubt_needed_bytes(run);
+        }
+        // Nobody knows the size of a lost event, so it counts until the queue is empty.
+        let all = self.queue.profile.bytes;
+        let bytes = if self.queue.is_empty() { all } else { details.bytes(run).min(all) };
+        self.queue.profile.bytes -= bytes;
+        self.backlogs.subtract(&self.queue.id, bytes);
+    }
+
+    fn move_to_dead(&mut self, run: Range<Seq>, death: Death) {
+        self.queue.profile.totals.died += length(&run);
+        self.queue.add_dead(run, death);
+    }
 }

@@ -1,42 +1,51 @@
 //! A stored map from runs of numbers to a tag, many runs to a row.
 //!
-//! A row's key is the map's prefix and the end of its last run, big-endian. Its value is a list of
-//! `(gap since the previous run, length, tag unless it repeats)`. Changes gather in memory until a
-//! checkpoint, so an event that is delivered before the next one never reaches sled.
+//! A row's key is the map's prefix and the end of its last run, big-endian. Changes gather in memory
+//! until the map is saved, so an event that is delivered before then never reaches sled.
 
 use std::io;
 use std::ops::Range;
 
-use bincode::{Decode, Encode};
 use rangemap::RangeMap;
 
-use super::table::{Batch, MAX_VALUE_SIZE, Table};
-use crate::store::codec;
+use super::database::{Batch, Database};
+use super::run_rows::{Number, Rows, Run, Tag, decode_row, encode_rows, row_end};
 use crate::store::runs::{length, overlap};
 
-pub trait Tag: Clone + PartialEq + Encode + Decode<()> {}
+/// With this many changes in memory, further appends are packed.
+const FEW_CHANGES: usize = 4;
 
-impl<T: Clone + PartialEq + Encode + Decode<()>> Tag for T {}
-
-pub type Run<T> = (Range<u64>, T);
-
-pub struct RunMap<T> {
-    prefix: Vec<u8>,
-    /// `None` hides what the rows hold there.
-    changes: RangeMap<u64, Option<T>>,
+pub struct RunMap<T, N = u64> {
+    prefix: Box<[u8]>,
+    /// They override all rows. `None` hides what the rows hold there.
+    changes: RangeMap<N, Option<T>>,
+    /// Unsaved rows that follow the stored ones. A run takes a few bytes here, and a hundred in `changes`.
+    appended: Option<Box<Rows<T, N>>>,
+    /// No row and no change reaches beyond this.
+    end: N,
     count: u64,
     may_have_rows: bool,
+    is_edited: bool,
 }
 
-impl<T: Tag> RunMap<T> {
+impl<T: Tag, N: Number> RunMap<T, N> {
     pub fn new(prefix: Vec<u8>) -> Self {
-        Self { prefix, changes: RangeMap::new(), count: 0, may_have_rows: false }
+        Self {
+            prefix: prefix.into(),
+            changes: RangeMap::new(),
+            appended: None,
+            end: N::ZERO,
+            count: 0,
+            may_have_rows: false,
+            is_edited: false,
+        }
     }
 
     /// Takes account of a row found at start-up, and gives its runs.
-    pub fn load(&mut self, row: &[u8]) -> io::Result<Vec<Run<T>>> {
+    pub fn load(&mut self, row: &[u8]) -> io::Result<Vec<Run<T, N>>> {
         let runs = decode_row(row)?;
-        self.count += runs.iter().map(|(run, _)| length(run)).sum::<u64>();
+        self.count += runs.iter().map(|(run, _)| N::length(run)).sum::<u64>();
+        self.end = self.end.max(row_end(&runs));
         self.may_have_rows = true;
         Ok(runs)
     }
@@ -45,64 +54,77 @@ impl<T: Tag> RunMap<T> {
         self.count
     }
 
+    /// Whether anything but [`Self::append`] has changed it since it was saved.
+    pub fn is_edited(&self) -> bool {
+        self.is_edited
+    }
+
+    /// A measure of the work that saving it would be.
+    pub fn unsaved_runs(&self) -> usize {
+        self.changes.len() + self.appended.as_ref().map_or(0, |rows| rows.runs)
+    }
+
+    /// As [`Self::insert`], for a run that usually lies beyond all others.
+    pub fn append(&mut self, run: Range<N>, tag: T) {
+        self.count += N::length(&run);
+        let is_beyond = run.start >= self.end;
+        self.end = self.end.max(run.end);
+        if is_beyond && self.unsaved_runs() >= FEW_CHANGES {
+            self.appended.get_or_insert_with(|| Box::new(Rows::new())).push(run, tag);
+        } else {
+            self.changes.insert(run, Some(tag));
+        }
+    }
+
     /// None of `run` may be in the map.
-    pub fn insert(&mut self, run: Range<u64>, tag: T) {
-        self.count += length(&run);
+    pub fn insert(&mut self, run: Range<N>, tag: T) {
+        self.count += N::length(&run);
+        self.end = self.end.max(run.end);
+        self.is_edited = true;
         self.changes.insert(run, Some(tag));
     }
 
     /// All of `run` must be in the map.
-    pub fn remove(&mut self, run: Range<u64>) {
-        self.count -= length(&run);
-        if self.may_have_rows { self.changes.insert(run, None) } else { self.changes.remove(run) }
+    pub fn remove(&mut self, run: Range<N>) {
+        self.count -= N::length(&run);
+        self.is_edited = true;
+        if self.may_have_rows || self.appended.is_some() {
+            self.changes.insert(run, None)
+        } else {
+            self.changes.remove(run)
+        }
     }
 
     pub fn clear(&mut self) {
         if self.count > 0 {
-            self.count = 0;
-            self.changes.insert(0..u64::MAX, None);
+            (self.count, self.is_edited) = (0, true);
+            self.changes.insert(N::ZERO..self.end, None);
         }
     }
 
-    pub fn get(&self, table: &Table, number: u64) -> io::Result<Option<T>> {
-        Ok(self.first(table, number..number + 1)?.map(|(_, tag)| tag))
+    pub fn get(&self, db: &Database, number: N) -> io::Result<Option<T>> {
+        Ok(self.first(db, number..number + N::ONE)?.map(|(_, tag)| tag))
     }
 
-    pub fn first(&self, table: &Table, within: Range<u64>) -> io::Result<Option<Run<T>>> {
-        self.scan(table, within).next().transpose()
+    pub fn first(&self, db: &Database, within: Range<N>) -> io::Result<Option<Run<T, N>>> {
+        self.scan(db, within).next().transpose()
     }
 
-    /// From the first number to just past the last, which is found by bisection.
-    pub fn span(&self, table: &Table) -> io::Result<Option<Range<u64>>> {
-        let Some((mut span, _)) = self.first(table, 0..u64::MAX)? else { return Ok(None) };
-        let mut nothing_from = u64::MAX;
-        while span.end < nothing_from {
-            let middle = span.end.midpoint(nothing_from);
-            match self.first(table, middle..nothing_from)? {
-                Some((run, _)) => span.end = run.end,
-                None => nothing_from = middle,
-            }
-        }
-        Ok(Some(span))
-    }
-
-    /// Up to `limit` runs from the front of `within`, which shrinks to what is left to look at.
-    pub fn take_page(&self, table: &Table, within: &mut Range<u64>, limit: usize) -> io::Result<Vec<Run<T>>> {
-        let runs: Vec<_> = self.scan(table, within.clone()).take(limit).collect::<Result<_, _>>()?;
-        within.start = runs.last().filter(|_| runs.len() == limit).map_or(within.end, |(run, _)| run.end);
-        Ok(runs)
+    pub fn list(&self, db: &Database, within: &Range<N>) -> io::Result<Vec<Run<T, N>>> {
+        self.scan(db, within.clone()).collect()
     }
 
     /// The runs in `within`, in order, reading one row at a time.
     pub fn scan<'a>(
         &'a self,
-        table: &'a Table,
-        mut within: Range<u64>,
-    ) -> impl Iterator<Item = io::Result<Run<T>>> + 'a {
+        db: &'a Database,
+        mut within: Range<N>,
+    ) -> impl Iterator<Item = io::Result<Run<T, N>>> + 'a {
+        within.end = within.end.min(self.end);
         let mut page = Vec::new().into_iter();
         std::iter::from_fn(move || {
             while page.len() == 0 && !within.is_empty() && self.count > 0 {
-                match self.next_page(table, &mut within) {
+                match self.next_page(db, &mut within) {
                     Ok(runs) => page = runs.into_iter(),
                     Err(error) => {
                         within.start = within.end;
@@ -114,22 +136,25 @@ impl<T: Tag> RunMap<T> {
         })
     }
 
-    fn next_page(&self, table: &Table, within: &mut Range<u64>) -> io::Result<Vec<Run<T>>> {
+    fn next_page(&self, db: &Database, within: &mut Range<N>) -> io::Result<Vec<Run<T, N>>> {
         const MOST_CHANGES: usize = 256;
         if let Some((hidden, None)) = self.changes.get_key_value(&within.start) {
             within.start = hidden.end;
             return Ok(Vec::new());
         }
-        let stored = self.row_after(table, within.start)?.unwrap_or_default();
-        let mut window = within.start..stored.last().map_or(within.end, |(run, _)| run.end.min(within.end));
+        let row = match (self.row_after(db, within.start)?, &self.appended) {
+            (None, Some(appended)) => appended.row_after(within.start)?,
+            (stored, _) => stored.unwrap_or_default(),
+        };
+        let mut window = within.start..row.last().map_or(within.end, |(run, _)| run.end.min(within.end));
         if let Some((beyond, _)) = self.changes.overlapping(&window).nth(MOST_CHANGES) {
             window.end = beyond.start;
         }
         within.start = window.end;
-        Ok(self.with_changes(stored, &window))
+        Ok(self.with_changes(row, &window))
     }
 
-    fn with_changes(&self, stored: Vec<Run<T>>, window: &Range<u64>) -> Vec<Run<T>> {
+    fn with_changes(&self, stored: Vec<Run<T, N>>, window: &Range<N>) -> Vec<Run<T, N>> {
         let mut runs = Vec::new();
         for (run, tag) in stored {
             let run = overlap(&run, window);
@@ -146,97 +171,91 @@ impl<T: Tag> RunMap<T> {
         runs
     }
 
-    /// Adds the rewriting of every changed row to `batch`. Call [`Self::staged`] once it is written.
-    pub fn stage(&self, table: &Table, batch: &mut Batch) -> io::Result<()> {
-        let mut from = 0;
-        while let Some((change, _)) = self.changes.overlapping(from..u64::MAX).next() {
-            // What lies beyond the last row joins it, so that rows fill up.
-            let (stored, is_last) = match self.row_after(table, change.start.max(from))? {
-                Some(row) => (row, false),
-                None => (self.last_row(table)?.filter(|row| row_end(row) > from).unwrap_or_default(), true),
-            };
-            let start = stored.first().map_or(change.start, |(run, _)| run.start.min(change.start)).max(from);
-            let end = if is_last { u64::MAX } else { row_end(&stored) };
-            if !stored.is_empty() {
-                batch.insert(self.key(row_end(&stored)), None);
+    /// Adds the rewriting of every changed row to `batch`. Call [`Self::saved`] once it is written.
+    pub fn stage(&self, db: &Database, batch: &mut Batch) -> io::Result<()> {
+        let mut from = N::ZERO;
+        loop {
+            let change = self.changes.overlapping(from..N::MAX).next().map(|(run, _)| run.start.max(from));
+            if change.is_none() && self.appended.is_none() {
+                return Ok(());
             }
-            for (end, row) in encode_rows(self.with_changes(stored, &(start..end))) {
+            let changed_row = change.map(|at| self.row_after(db, at)).transpose()?.flatten();
+            let is_last = changed_row.is_none();
+            // What lies beyond the last row joins it, so that rows fill up.
+            let mut runs = match changed_row {
+                Some(row) => row,
+                None => self.last_row(db)?.filter(|row| row_end(row) > from).unwrap_or_default(),
+            };
+            let end = if is_last { N::MAX } else { row_end(&runs) };
+            if !runs.is_empty() {
+                batch.insert(self.key(row_end(&runs)), None);
+            }
+            if let Some(appended) = self.appended.as_ref().filter(|_| is_last) {
+                runs.extend(appended.decode()?);
+            }
+            for (end, row) in encode_rows(self.with_changes(runs, &(from..end))) {
                 batch.insert(self.key(end), Some(row));
             }
             if is_last {
-                break;
+                return Ok(());
             }
             from = end;
         }
-        Ok(())
     }
 
-    pub fn staged(&mut self) {
-        self.changes.clear();
-        self.may_have_rows = self.count > 0;
+    pub fn saved(&mut self) {
+        (self.changes, self.appended) = (RangeMap::new(), None);
+        (self.may_have_rows, self.is_edited) = (self.count > 0, false);
     }
 
-    /// The first row with anything at or after `number`.
-    fn row_after(&self, table: &Table, number: u64) -> io::Result<Option<Vec<Run<T>>>> {
+    /// The first stored row with anything at or after `number`.
+    fn row_after(&self, db: &Database, number: N) -> io::Result<Option<Vec<Run<T, N>>>> {
         if !self.may_have_rows {
             return Ok(None);
         }
-        let row = table.rows(self.key(number + 1)..=self.key(u64::MAX))?.next().transpose()?;
+        let row = db.rows(self.key(number + N::ONE)..=self.key(N::MAX))?.next().transpose()?;
         row.map(|(_, row)| decode_row(&row)).transpose()
     }
 
-    fn last_row(&self, table: &Table) -> io::Result<Option<Vec<Run<T>>>> {
+    fn last_row(&self, db: &Database) -> io::Result<Option<Vec<Run<T, N>>>> {
         if !self.may_have_rows {
             return Ok(None);
         }
-        let row = table.rows(self.key(0)..=self.key(u64::MAX))?.next_back().transpose()?;
+        let row = db.rows(self.key(N::ZERO)..=self.key(N::MAX))?.next_back().transpose()?;
         row.map(|(_, row)| decode_row(&row)).transpose()
     }
 
-    fn key(&self, end: u64) -> Vec<u8> {
-        [&self.prefix[..], &end.to_be_bytes()].concat()
+    fn key(&self, end: N) -> Vec<u8> {
+        [&self.prefix, end.big_endian().as_ref()].concat()
     }
 }
 
-fn row_end<T>(runs: &[Run<T>]) -> u64 {
-    runs.last().map_or(0, |(run, _)| run.end)
-}
-
-fn encode_rows<T: Tag>(mut runs: Vec<Run<T>>) -> Vec<(u64, Vec<u8>)> {
-    runs.dedup_by(|(next, next_tag), (run, tag)| {
-        let joins = run.end == next.start && tag == next_tag;
-        run.end = if joins { next.end } else { run.end };
-        joins
-    });
-    let mut rows: Vec<(u64, Vec<u8>)> = Vec::new();
-    let mut previous_tag = None;
-    for (run, tag) in &runs {
-        let entry = |after: u64, tag: Option<&T>| codec::encode(&(run.start - after, length(run), tag));
-        let continued = rows
-            .last_mut()
-            .map(|(end, row)| (entry(*end, Some(tag).filter(|_| previous_tag != Some(tag))), end, row));
-        match continued {
-            Some((entry, end, row)) if row.len() + entry.len() <= MAX_VALUE_SIZE => {
-                row.extend(entry);
-                *end = run.end;
+impl<T: Tag> RunMap<T> {
+    /// From the first number to just past the last, which is found by bisection.
+    pub fn span(&self, db: &Database) -> io::Result<Option<Range<u64>>> {
+        let Some((mut span, _)) = self.first(db, 0..u64::MAX)? else { return Ok(None) };
+        let mut nothing_from = self.end;
+        while span.end < nothing_from {
+            let middle = span.end.midpoint(nothing_from);
+            match self.first(db, middle..nothing_from)? {
+                Some((run, _)) => span.end = run.end,
+                None => nothing_from = middle,
             }
-            _ => rows.push((run.end, entry(0, Some(tag)))),
         }
-        previous_tag = Some(tag);
+        Ok(Some(span))
     }
-    rows
-}
 
-fn decode_row<T: Tag>(mut row: &[u8]) -> io::Result<Vec<Run<T>>> {
-    let mut runs: Vec<Run<T>> = Vec::new();
-    while !row.is_empty() {
-        let entry = codec::take_owned::<(u64, u64, Option<T>)>(&mut row).and_then(|(gap, length, tag)| {
-            let start = row_end(&runs) + gap;
-            Some((start..start + length, tag.or_else(|| Some(runs.last()?.1.clone()))?))
-        });
-        runs.push(entry.ok_or_else(|| io::Error::other("a row of the queue database cannot be read"))?);
+    /// Where the first `most` numbers in `within` end.
+    pub fn page_end(&self, db: &Database, within: &Range<u64>, mut most: u64) -> io::Result<u64> {
+        for run in self.scan(db, within.clone()) {
+            let (run, _) = run?;
+            if length(&run) >= most {
+                return Ok(run.start + most);
+            }
+            most -= length(&run);
+        }
+        Ok(within.end)
     }
-    Ok(runs)
 }
 
 #[cfg(test)]
@@ -246,12 +265,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-
-    #[test]
-    fn the_layout_is_fixed() {
-        let rows = encode_rows(vec![(3..5, 7u8), (5..6, 7), (8..9, 7), (300..301, 9)]);
-        assert_eq!(rows, [(301, hex::decode("03030107020100fb2301010109").unwrap())]);
-    }
+    use crate::store::ledger::database::MAX_VALUE_SIZE;
 
     proptest! {
         #![proptest_config(crate::seeded(24))]
@@ -261,14 +275,19 @@ mod tests {
             steps in prop::collection::vec((0..3000u64, 1..40u64, 0..5usize, 0..12u8), 1..300),
         ) {
             let dir = tempfile::tempdir().unwrap();
-            let mut table = Table::open(dir.path().join("db"), &dir.path().join("aside")).unwrap();
+            let mut db = Database::open(dir.path().join("db"), &dir.path().join("aside")).unwrap();
             let (mut map, mut model) = (RunMap::new(b"m".to_vec()), BTreeMap::new());
             for (start, count, tag, roll) in steps {
                 // Long tags make for many rows.
                 let tag = "x".repeat(tag * 60);
+                let appends = roll >= 8;
+                let start = if appends { model.keys().next_back().map_or(0, |last| last + start % 3) } else { start };
                 for number in start..start + count {
                     if model.remove(&number).is_some() {
                         map.remove(number..number + 1);
+                    } else if appends {
+                        model.insert(number, tag.clone());
+                        map.append(number..number + 1, tag.clone());
                     } else {
                         model.insert(number, tag.clone());
                         map.insert(number..number + 1, tag.clone());
@@ -276,17 +295,17 @@ mod tests {
                 }
                 if roll == 0 {
                     let mut batch = Batch::new();
-                    map.stage(&table, &mut batch).unwrap();
+                    map.stage(&db, &mut batch).unwrap();
                     prop_assert!(batch.values().flatten().all(|row| row.len() <= MAX_VALUE_SIZE));
-                    table.write(batch).unwrap();
-                    map.staged();
+                    db.write(batch).unwrap();
+                    map.saved();
                 }
                 let within = if roll < 2 { 0..u64::MAX } else { start / 2..start + 20 };
-                let runs = map.scan(&table, within.clone()).map(Result::unwrap);
+                let runs = map.scan(&db, within.clone()).map(Result::unwrap);
                 let found: Vec<_> = runs.flat_map(|(run, tag)| run.map(move |number| (number, tag.clone()))).collect();
                 prop_assert_eq!(found, Vec::from_iter(model.range(within).map(|(number, tag)| (*number, tag.clone()))));
                 let ends = model.keys().next().zip(model.keys().next_back());
-                prop_assert_eq!(map.span(&table).unwrap(), ends.map(|(first, last)| *first..last + 1));
+                prop_assert_eq!(map.span(&db).unwrap(), ends.map(|(first, last)| *first..last + 1));
                 prop_assert_eq!(map.count(), model.len() as u64);
             }
         }

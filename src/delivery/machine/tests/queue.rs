@@ -178,7 +178,12 @@ impl Queue {
         }
         let fresh = self.items(fresh);
         let earliest = if self.pending > 0 { self.earliest } else { EarliestTimes::default() };
-        let hints = QueueHints { has_fresh: head.is_none() && !self.waiting.is_empty(), next_due, earliest };
+        let hints = QueueHints {
+            has_fresh: head.is_none() && !self.waiting.is_empty(),
+            has_blocked: false,
+            next_due,
+            earliest,
+        };
         Claimed { fresh, retries, hints }
     }
 

@@ -1,10 +1,10 @@
-//! An immutable file of id entries in order of hash: four little-endian u64s each, nothing else.
+//! An immutable file of entries in order of key: four little-endian u64s each, nothing else.
 //!
-//! It needs no checksum: damage can hide an id, but cannot forge a 128-bit match.
+//! It needs no checksum: damage can hide an entry, but cannot forge a 128-bit match.
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -13,7 +13,6 @@ use super::filter::Filter;
 use super::{Entry, Key};
 use crate::event::Seq;
 use crate::files::{Replacement, WithPath};
-use crate::time::Moment;
 
 pub const EXTENSION: &str = "ids";
 const ENTRY_SIZE: usize = 32;
@@ -56,8 +55,8 @@ impl Table {
         let path = dir.join(format!("{:020}-{:020}.{EXTENSION}", seqs.start, seqs.end));
         let mut file = Replacement::of(&path)?;
         for entry in entries {
-            let Entry { key, seq, accepted } = entry?;
-            let words = [key.id, key.scope, seq, accepted.as_micros()].map(u64::to_le_bytes);
+            let Entry { key, seq, value } = entry?;
+            let words = [key.hash, key.rank, seq, value].map(u64::to_le_bytes);
             file.write_all(words.as_flattened()).at(&path)?;
         }
         file.commit()?;
@@ -69,7 +68,7 @@ impl Table {
         if self.filter.get().is_none() {
             let mut filter = Filter::for_entries(self.entries);
             self.entries_from(0, 2048)
-                .try_for_each(|entry| entry.map(|entry| filter.insert(entry.key.id)))?;
+                .try_for_each(|entry| entry.map(|entry| filter.insert(entry.key.hash)))?;
             let _ = self.filter.set(filter);
         }
         Ok(())
@@ -79,18 +78,43 @@ impl Table {
         self.file.metadata().and_then(|metadata| metadata.modified()).ok()
     }
 
-    /// Visits the entries with this id hash. Hashes are uniform, so interpolation finds them in
-    /// two or three reads.
-    pub fn find(&self, id: u64, visit: &mut impl FnMut(Entry)) -> io::Result<()> {
-        if self.filter.get().is_some_and(|filter| !filter.may_hold(id)) {
-            return Ok(());
+    pub fn may_hold(&self, hash: u64) -> bool {
+        self.filter.get().is_none_or(|filter| filter.may_hold(hash))
+    }
+
+    /// Visits the entries from one key to another of the same hash.
+    pub fn scan(
+        &self,
+        from: Key,
+        to: Key,
+        visit: &mut impl FnMut(Entry) -> ControlFlow<()>,
+    ) -> io::Result<ControlFlow<()>> {
+        if let Some(start) = self.first_place(from)? {
+            let mut entries = self.entries_from(start, WINDOW);
+            while let Some(entry) =
+                entries.next().transpose()?.filter(|entry| (from..=to).contains(&entry.key))
+            {
+                if visit(entry).is_break() {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
         }
-        let (mut places, mut hashes) = (0..self.entries, 0..u64::MAX);
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Where the entries of `from.hash` reach `from`, if they do. Hashes are uniform, so interpolation
+    /// finds that in two or three reads. Bisection takes over where many entries share one.
+    fn first_place(&self, from: Key) -> io::Result<Option<u64>> {
+        if !self.may_hold(from.hash) {
+            return Ok(None);
+        }
+        let (mut places, mut hashes, mut reads) = (0..self.entries, 0..u64::MAX, 0);
         let mut window = [[0; ENTRY_SIZE]; WINDOW];
-        let hash_of = |bytes: &[u8; ENTRY_SIZE]| decode(bytes).key.id;
+        let hash_of = |bytes: &[u8; ENTRY_SIZE]| decode(bytes).key.hash;
         while !places.is_empty() {
-            let fraction = id.saturating_sub(hashes.start) as f64
-                / (hashes.end.saturating_sub(hashes.start) as f64 + 1.0);
+            let spread = hashes.end.saturating_sub(hashes.start) as f64 + 1.0;
+            let fraction =
+                if reads < 4 { from.hash.saturating_sub(hashes.start) as f64 / spread } else { 0.5 };
             let guess = places.start + (fraction.min(1.0) * (places.end - places.start) as f64) as u64;
             let start = guess
                 .saturating_sub(WINDOW as u64 / 2)
@@ -98,22 +122,16 @@ impl Table {
                 .max(places.start);
             let window = &mut window[..WINDOW.min((places.end - start) as usize)];
             self.read(start, window)?;
-            match window.partition_point(|entry| hash_of(entry) < id) {
+            reads += 1;
+            match window.partition_point(|entry| decode(entry).key < from) {
                 0 if start > places.start => (places.end, hashes.end) = (start + 1, hash_of(&window[0])),
                 at if at == window.len() => {
                     (places.start, hashes.start) = (start + at as u64, hash_of(&window[at - 1]))
                 }
-                at if hash_of(&window[at]) != id => break,
-                at => {
-                    let mut matches = self.entries_from(start + at as u64, WINDOW);
-                    while let Some(entry) = matches.next().transpose()?.filter(|entry| entry.key.id == id) {
-                        visit(entry);
-                    }
-                    break;
-                }
+                at => return Ok((hash_of(&window[at]) == from.hash).then_some(start + at as u64)),
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     pub fn entries_from(&self, start: u64, per_read: usize) -> impl Iterator<Item = io::Result<Entry>> + '_ {
@@ -134,7 +152,7 @@ impl Table {
 
 fn decode(bytes: &[u8; ENTRY_SIZE]) -> Entry {
     let word = |at: usize| u64::from_le_bytes(bytes.as_chunks().0[at]);
-    Entry { key: Key { id: word(0), scope: word(1) }, seq: word(2), accepted: Moment::from_micros(word(3)) }
+    Entry { key: Key { hash: word(0), rank: word(1) }, seq: word(2), value: word(3) }
 }
 
 #[cfg(test)]
@@ -153,16 +171,22 @@ mod tests {
                 0..1500,
             ),
             absent: u64,
+            rank in 0..200u64,
         ) {
             ids.sort();
-            let entry = |(seq, &id)| Entry { key: Key { id, scope: 0 }, seq, accepted: Moment::default() };
+            let entry = |(seq, &id)| Entry { key: Key { hash: id, rank: seq }, seq, value: 0 };
             let entries: Vec<Entry> = (0..).zip(&ids).map(entry).collect();
             let dir = tempfile::tempdir().unwrap();
             let table = Table::write(dir.path(), 0..1, entries.iter().copied().map(Ok)).unwrap();
             for id in ids.iter().copied().step_by(13).chain([0, 7, absent, u64::MAX]) {
                 let mut found = Vec::new();
-                table.find(id, &mut |entry| found.push(entry)).unwrap();
-                prop_assert_eq!(found, Vec::from_iter(entries.iter().copied().filter(|entry| entry.key.id == id)));
+                let (from, to) = (Key { hash: id, rank }, Key { hash: id, rank: u64::MAX });
+                let mut note = |entry| {
+                    found.push(entry);
+                    ControlFlow::Continue(())
+                };
+                prop_assert!(table.scan(from, to, &mut note).unwrap().is_continue());
+                prop_assert_eq!(found, Vec::from_iter(entries.iter().copied().filter(|entry| (from..=to).contains(&entry.key))));
             }
         }
     }

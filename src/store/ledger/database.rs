@@ -34,24 +34,26 @@ pub type Row = (sled::IVec, sled::IVec);
 /// New values by key. `None` deletes.
 pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
-pub struct Table {
+pub struct Database {
     dir: PathBuf,
     /// `None` from a failed write until sled has been reopened.
     handle: Option<Arc<Handle>>,
     digest: u64,
-    /// Kept until it is synced, so that it can be applied again after a failure.
+    /// These two are kept until they are synced, so that they can be applied again after a failure.
+    syncing: Batch,
     unsynced: Batch,
+    unsynced_bytes: usize,
 }
 
 pub struct Handle {
-    db: Db,
+    db: Sled,
     file: File,
 }
 
 /// sled panics if the sync that it makes on closing fails, as it does on a full disk.
-struct Db(Option<sled::Db>);
+struct Sled(Option<sled::Db>);
 
-impl Deref for Db {
+impl Deref for Sled {
     type Target = sled::Db;
 
     fn deref(&self) -> &sled::Db {
@@ -59,7 +61,7 @@ impl Deref for Db {
     }
 }
 
-impl Drop for Db {
+impl Drop for Sled {
     fn drop(&mut self) {
         panics::tolerate(|| drop(self.0.take()));
     }
@@ -68,7 +70,7 @@ impl Drop for Db {
 impl Handle {
     fn open(dir: &Path) -> io::Result<Arc<Self>> {
         let db = sled::Config::new().path(dir).cache_capacity(CACHE_SIZE).open().map_err(into_io).at(dir)?;
-        let (db, file) = (Db(Some(db)), File::open(dir.join("db")).at(dir)?);
+        let (db, file) = (Sled(Some(db)), File::open(dir.join("db")).at(dir)?);
         // sled syncs neither its settings nor the folder that lists its files.
         File::open(dir.join("conf")).and_then(|settings| settings.sync_all()).at(dir)?;
         files::sync_dir(dir)?;
@@ -128,7 +130,7 @@ impl Handle {
     }
 }
 
-impl Table {
+impl Database {
     /// Opens the database, or an empty one in its place if it cannot be trusted.
     pub fn open(dir: PathBuf, set_aside_as: &Path) -> io::Result<Self> {
         let opens_path = dir.with_extension("opening");
@@ -156,7 +158,14 @@ impl Table {
         };
         files::remove(&opens_path)?;
         let (digest, handle) = opened?;
-        Ok(Self { dir, handle: Some(handle), digest, unsynced: Batch::new() })
+        Ok(Self {
+            dir,
+            handle: Some(handle),
+            digest,
+            syncing: Batch::new(),
+            unsynced: Batch::new(),
+            unsynced_bytes: 0,
+        })
     }
 
     pub fn rows(
@@ -177,30 +186,42 @@ impl Table {
                 batch.insert(key, new);
             }
         }
+        if batch.is_empty() {
+            return Ok(());
+        }
         batch.insert(DIGEST_KEY.to_vec(), Some(digest.to_le_bytes().to_vec()));
         if let Err(error) = handle.apply(&batch) {
             tracing::debug!(%error, "the queue database refused a batch");
             self.handle = None;
         }
         self.digest = digest;
-        self.unsynced.append(&mut batch);
+        self.unsynced_bytes +=
+            batch.iter().map(|(key, row)| key.len() + row.as_ref().map_or(0, Vec::len)).sum::<usize>();
+        self.unsynced.extend(batch);
         Ok(())
     }
 
-    /// What to sync, if anything needs it. Report the result to [`Self::note_sync`].
-    pub fn unsynced(&self) -> io::Result<Option<Arc<Handle>>> {
-        Ok((!self.unsynced.is_empty()).then_some(self.handle()?.clone()))
+    pub fn unsynced_bytes(&self) -> usize {
+        self.unsynced_bytes
     }
 
-    pub fn note_sync(&mut self, succeeded: bool) {
-        if succeeded { self.unsynced.clear() } else { self.handle = None }
+    /// What to sync, if anything needs it. Report the result to [`Self::end_sync`]; writes may go on meanwhile.
+    pub fn begin_sync(&mut self) -> io::Result<Option<Arc<Handle>>> {
+        self.syncing.append(&mut self.unsynced);
+        self.unsynced_bytes = 0;
+        Ok((!self.syncing.is_empty()).then_some(self.handle()?.clone()))
+    }
+
+    pub fn end_sync(&mut self, succeeded: bool) {
+        if succeeded { self.syncing.clear() } else { self.handle = None }
     }
 
     /// sled refuses all work after one I/O error, such as a full disk, until it is opened anew.
     pub fn mend(&mut self) -> io::Result<()> {
         if self.handle.is_none() {
             let handle = despite_panics(|| Handle::open(&self.dir))?;
-            handle.apply(&self.unsynced)?;
+            self.syncing.append(&mut self.unsynced);
+            handle.apply(&self.syncing)?;
             // The restart that follows rebuilds the queues from the journal.
             assert_eq!(handle.verified_digest().ok(), Some(self.digest), "the queue database lost rows");
             self.handle = Some(handle);

@@ -1,4 +1,4 @@
-//! A Bloom filter that spares most new ids the reading of a table. It lives in memory alone.
+//! A Bloom filter that spares most look-ups the reading of a table. It lives in memory alone.
 
 const BITS_PER_ENTRY: u64 = 12;
 

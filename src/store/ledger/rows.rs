@@ -10,6 +10,7 @@ use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 
 use crate::event::Seq;
+use crate::store::codec;
 use crate::time::{Moment, Reading};
 
 /// An event that has not been tried yet.
@@ -34,6 +35,7 @@ pub struct Slot(pub u64);
 
 impl Slot {
     const COUNTER_BITS: u32 = 20;
+    pub const PER_MILLISECOND: u64 = 1 << Self::COUNTER_BITS;
 
     pub fn at(due: Moment, counter: u64) -> Self {
         Self((due.as_micros().div_ceil(1000) << Self::COUNTER_BITS) + counter % (1 << Self::COUNTER_BITS))
@@ -119,6 +121,14 @@ pub struct StoredHealth {
     pub resting_until: Option<Moment>,
 }
 
+impl StoredHealth {
+    /// Whether it differs by more than one more failed request changes.
+    pub(in crate::store) fn differs_in_kind(&self, other: &Self) -> bool {
+        let Self { failures_in_a_row, outage_failures, resting_until, .. } = *other;
+        Self { failures_in_a_row, outage_failures, resting_until, ..self.clone() } != *other
+    }
+}
+
 /// Salted hashes, since URLs and secrets must not be stored here.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Encode, Decode)]
 pub struct Fingerprint {
@@ -142,14 +152,40 @@ pub struct Totals {
     pub delivered: u64,
     pub failed_requests: u64,
     pub died: u64,
+    /// Events that were left out because the backlog was full.
+    pub skipped: u64,
 }
 
-/// The one row that each endpoint has.
+/// The one row that each queue has.
 #[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
 pub struct Profile {
     pub health: StoredHealth,
     pub totals: Totals,
     pub removed_at: Option<Moment>,
+    /// One past the last event that came from the journal. Queues are saved one by one, so each says
+    /// how far it has got.
+    pub next_seq: Seq,
+    /// What its pending and dead events take in the journal.
+    pub bytes: u64,
+    /// Every event that has been tried has its [`Turn`].
+    pub ordered_by_key: bool,
+}
+
+impl Profile {
+    /// Format 1 did not count bytes, so they are still to be measured.
+    pub fn from_format_1(row: &[u8]) -> Option<Self> {
+        let (health, (queued, delivered, failed_requests, died), removed_at) = codec::decode(row)?;
+        let totals = Totals { queued, delivered, failed_requests, died, skipped: 0 };
+        Some(Self { health, totals, removed_at, ..Self::default() })
+    }
+}
+
+/// An event's place among the pending events of its key.
+#[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
+pub enum Turn {
+    /// The one that may be sent.
+    Current,
+    Blocked,
 }
 
 /// The row that says what a checkpoint covers.
@@ -163,7 +199,6 @@ pub struct Position {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::codec;
     use crate::time::WallTime;
 
     #[test]
@@ -182,7 +217,10 @@ mod tests {
             outage: Some(Outage { since: at(5), excused: Duration::new(6, 7), announced: true }),
             resting_until: Some(at(8)),
         };
-        let totals = Totals { queued: 9, delivered: 10, failed_requests: 11, died: 12 };
+        let totals = Totals { queued: 9, delivered: 10, failed_requests: 11, died: 12, skipped: 0 };
+        let old = Profile { health, totals, removed_at: Some(at(13)), ..Profile::default() };
+        let row = hex::decode("0102010001010164030401050607010108090a0b0c010d").unwrap();
+        assert_eq!(Profile::from_format_1(&row).as_ref(), Some(&old));
         for (bytes, golden) in [
             (
                 codec::encode(&Retry { wait, tries: Tries::of_attempts(3), slot: Slot::at(at(1000), 4) }),
@@ -195,9 +233,10 @@ mod tests {
             (codec::encode(&Tries { attempts: 3, deferrals: 2 }), "fc03000002"),
             (codec::encode(&Position { next_seq: 9, taken }), "090104"),
             (
-                codec::encode(&Profile { health, totals, removed_at: Some(at(13)) }),
-                "0102010001010164030401050607010108090a0b0c010d",
+                codec::encode(&Profile { next_seq: 14, bytes: 15, ordered_by_key: true, ..old }),
+                "0102010001010164030401050607010108090a0b0c00010d0e0f01",
             ),
+            (codec::encode(&[Turn::Current, Turn::Blocked]), "0001"),
         ] {
             assert_eq!(hex::encode(bytes), golden);
         }
