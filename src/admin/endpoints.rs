@@ -64,7 +64,9 @@ fn tenant(tenant: &Tenant) -> Option<&str> {
     }
 }
 
-fn keys(Endpoint { target, wire, interest, policy, queue_settings, .. }: &Endpoint) -> Map<String, Value> {
+fn keys(
+    Endpoint { description, target, wire, interest, policy, queue_settings, .. }: &Endpoint,
+) -> Map<String, Value> {
     let Policy { batch, retry, .. } = policy;
     let duration = |duration| humantime::format_duration(duration).to_string();
     let subscription = |Subscription { pattern, filters }: &Subscription| match filters.len() {
@@ -73,10 +75,22 @@ fn keys(Endpoint { target, wire, interest, policy, queue_settings, .. }: &Endpoi
     };
     let headers = target.headers.iter().filter(|(_, value)| value.is_sensitive());
     let keys = json!({
+        "description": description,
         "events": interest.events.iter().map(subscription).collect::<Value>(),
         "keywords": interest.keywords,
+        "when": wire.when.as_ref().map(|when| when.source()),
         "tenant": tenant(&interest.tenant),
         "context": wire.context.as_deref().and_then(|context| context.parse::<Value>().ok()),
+        "content_type": wire.content_type.to_str().ok(),
+        "template": wire.template.as_ref().map(|template| template.source()),
+        "oauth2": target.oauth2.as_ref().map(|oauth2| json!({
+            "token_url": oauth2.token_url.to_string(),
+            "client_id": oauth2.client_id,
+            "client_secret": HIDDEN,
+            "scope": oauth2.scope,
+            "audience": oauth2.audience,
+        })),
+        "http_version": target.http_version.name(),
         "headers": headers.map(|(name, _)| (&**name, HIDDEN)).collect::<Value>(),
         "timeout": duration(target.timeout),
         "concurrency": policy.concurrency,

@@ -13,6 +13,7 @@ mod metrics;
 mod openapi;
 pub mod paging;
 mod pending;
+pub mod preview;
 pub mod registration;
 mod severity;
 pub mod slowdown;
@@ -69,6 +70,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .routes(routes!(commands::resume))
         .routes(routes!(commands::verify))
         .routes(routes!(commands::test))
+        .routes(routes!(preview::preview))
         .routes(routes!(commands::retry_now))
         .routes(routes!(commands::replay))
         .routes(routes!(commands::purge))

@@ -7,6 +7,7 @@ use http::Method;
 use serde_json::{Map, Value, json};
 
 use super::client::{Client, parse};
+use super::preview::Sample;
 use super::{Exit, Failure, Globals, Outcome, output, typed};
 use crate::admin::attempts::{self, AttemptView};
 use crate::admin::commands::Period;
@@ -23,6 +24,7 @@ Examples:
   hookspool endpoint add crm https://crm.example/hooks --events 'order.*'
   hookspool endpoint update crm --set 'batch.max_events = 100'
   hookspool endpoint test crm
+  hookspool endpoint preview crm order.paid '{\"total\": 1250}'
   hookspool endpoint replay crm --since 2h")]
 pub enum Command {
     /// List the endpoints
@@ -59,6 +61,13 @@ pub enum Command {
     Verify(Name),
     /// Send a webhook.test event now
     Test(Name),
+    /// Show the request that an event would make, and send nothing
+    Preview {
+        #[command(flatten)]
+        name: Name,
+        #[command(flatten)]
+        sample: Sample,
+    },
     /// Make all retries due now
     RetryNow(Name),
     /// Give a registered endpoint a new secret, and print it once
@@ -111,7 +120,7 @@ pub struct Keys {
     /// Where it receives
     #[arg(long)]
     url: Option<String>,
-    /// standard, comapi, channelx, solidscale, papercups or channelio
+    /// standard, comapi, channelx, solidscale, papercups, channelio, chatwoot, raw, stripe or github
     #[arg(long)]
     format: Option<String>,
     /// The types that it gets, parted by commas
@@ -220,6 +229,7 @@ impl Command {
             Self::RetryNow(name) => client.post(&name.path("/retry-now"), &())?.show(changed("Retrying")),
             Self::Verify(name) => check(&client, &name.path("/verify"), "handshake"),
             Self::Test(name) => check(&client, &name.path("/test"), "test"),
+            Self::Preview { name, sample } => sample.preview(&client, &name.path("/preview")),
             Self::RotateSecret { name, overlap } => {
                 let rotation = Rotation { secret: None, overlap: Some(overlap.into()) };
                 client.post(&name.path("/rotate-secret"), &rotation)?.show(changed("Rotated the secret of"))

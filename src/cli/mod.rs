@@ -10,6 +10,7 @@ mod failure;
 mod history;
 mod listen;
 mod output;
+mod preview;
 mod receiver;
 mod send;
 mod send_file;

@@ -32,15 +32,21 @@ const PIPE_PATIENCE: Duration = Duration::from_millis(10);
   jq .order order.json | hookspool send order.paid -
   hookspool send --file events.jsonl"#)]
 pub struct Send {
+    #[command(flatten)]
+    event: GivenEvent,
+    /// A file of events, or - for standard input: one event, an array, or JSON Lines, gzipped or not
+    #[arg(short, long, conflicts_with = "GivenEvent")]
+    file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct GivenEvent {
     /// The event's type, or a whole event as JSON
     #[arg(value_name = "TYPE", required_unless_present = "file")]
     kind: Option<String>,
     /// Any JSON value, or - to read it from standard input [default: {}]
     #[arg(allow_negative_numbers = true)]
     payload: Option<String>,
-    /// A file of events, or - for standard input: one event, an array, or JSON Lines, gzipped or not
-    #[arg(short, long, conflicts_with_all = ["kind", "id", "tenant", "timestamp", "ttl", "context", "key"])]
-    file: Option<PathBuf>,
     /// Your own id, which makes it safe to send the event again
     #[arg(long)]
     id: Option<String>,
@@ -66,9 +72,9 @@ impl Send {
         if let Some(path) = &self.file {
             return send_file(path, globals);
         }
-        let event = self.event()?;
-        if self.payload.is_none() {
-            self.warn_of_unread_input();
+        let event = self.event.to_json()?;
+        if self.event.payload.is_none() {
+            self.event.warn_of_unread_input();
         }
         let reply = Client::producer(globals)?
             .submit(event.into())?
@@ -89,7 +95,9 @@ impl Send {
             output::line(format!("{}  {outcome}", printable(&id)))
         })
     }
+}
 
+impl GivenEvent {
     /// The JSON that was given in place of a type.
     fn whole_event(&self) -> Option<&str> {
         self.kind
@@ -98,7 +106,7 @@ impl Send {
             .filter(|kind| kind.starts_with(['{', '[']) && self.payload.is_none())
     }
 
-    fn event(&self) -> Result<Vec<u8>, Failure> {
+    pub fn to_json(&self) -> Result<Vec<u8>, Failure> {
         let mut event = ObjectWriter::with_capacity(256);
         if let Some(whole) = self.whole_event() {
             let whole = valid_json("event", whole)?;
@@ -171,7 +179,7 @@ fn valid_json<'a>(what: &str, text: &'a str) -> Result<&'a str, Failure> {
     json.map_err(|error| Exit::BadEvent.because(format!("the {what} is not JSON ({error}); {advice}")))
 }
 
-fn read_standard_input() -> Result<Vec<u8>, Failure> {
+pub fn read_standard_input() -> Result<Vec<u8>, Failure> {
     let mut bytes = Vec::new();
     if io::stdin().take(LARGEST_PAYLOAD).read_to_end(&mut bytes)? as u64 == LARGEST_PAYLOAD {
         return Err(Exit::BadEvent.because("the payload is larger than 64 MiB"));

@@ -28,6 +28,7 @@ pub const KEYS: &[&str] = &[
     "previous_secret_until",
     "events",
     "keywords",
+    "when",
     "tenant",
     "context",
     "content_type",
@@ -47,6 +48,7 @@ pub const KEYS: &[&str] = &[
     "batch",
     "retry",
     "tls",
+    "oauth2",
     "guard",
     "json_style",
     "header_prefix",
@@ -131,10 +133,11 @@ impl Endpoint {
             return Err(prefix.error(format!("the format `{}` has no prefix to replace", format.name())));
         }
 
-        let guard = all.read("guard", Value::boolean)?.unwrap_or(false) || origin == Origin::Api;
+        let guard = target::is_guarded(&all, origin)?;
         let url = url(&all, &wire, guard.then_some(&around.network), warnings)?;
-        let target = target::read(&all, url, &wire, guard)?;
+        let target = target::read(&own, &all, origin, url, &wire)?;
         let interest = interest::read(&all, &around.catalogue.types(Some(format)), warnings)?;
+        let interest = Interest { when: wire.when.clone(), ..interest };
         let policy = Policy::read(&all, &conventions)?;
         if policy.batch.is_some() && !wire.sends_json() {
             return Err(all
@@ -161,10 +164,14 @@ fn description(value: &Value) -> Checked<String> {
 }
 
 fn refuse_local_names(own: &Table) -> Checked<()> {
-    for (key, value) in own.entries().into_iter().chain(own.section("tls")?.entries()) {
+    const REFUSAL: &str = "an endpoint registered through the API can name no file or environment variable";
+    if let Some((_, value)) = own.section("headers")?.entries().iter().find(|(_, value)| value.is_table()) {
+        return Err(value.error(REFUSAL));
+    }
+    let sections = ["tls", "oauth2"].into_iter().filter_map(|key| own.section(key).ok());
+    for (key, value) in own.entries().into_iter().chain(sections.flat_map(|section| section.entries())) {
         if key.ends_with("_file") || key.ends_with("_env") {
-            return Err(value
-                .error("an endpoint registered through the API can name no file or environment variable"));
+            return Err(value.error(REFUSAL));
         }
         if key == "guard" && !value.boolean()? {
             return Err(

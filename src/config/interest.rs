@@ -26,6 +26,7 @@ pub fn read(keys: &Table, known: &[&EventType], warnings: &mut Warnings) -> Chec
         events: keys.read("events", events)?.unwrap_or_else(|| vec![Subscription::to("*")]),
         keywords: keys.read("keywords", keywords)?.unwrap_or_default(),
         tenant: keys.read("tenant", tenant)?.unwrap_or(Tenant::None),
+        when: None,
     })
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use secrecy::SecretString;
 use toml::de::DeTable;
 
-use super::source::{Source, is_marked_secret, read_secret};
+use super::source::Source;
 use super::{Checked, ConfigError, Value};
 use crate::text::{quoted, suggestion};
 
@@ -99,11 +99,8 @@ impl<'a> Table<'a> {
             let (text, value) = match (text, file, variable) {
                 (None, None, None) => continue,
                 (Some(value), None, None) => (value.string()?.to_owned(), value),
-                (None, Some(value), None) => (value.check(read_secret(&value.path()?))?, value),
-                (None, None, Some(value)) => {
-                    let name = value.string()?;
-                    (std::env::var(name).map_err(|_| value.error(why_unset(name)))?, value)
-                }
+                (None, Some(value), None) => (value.secret_in_file()?, value),
+                (None, None, Some(value)) => (value.secret_in_environment()?, value),
                 (_, _, Some(value)) | (_, Some(value), _) => {
                     return Err(value.error(format!("`{key}` is given in two ways; keep one")));
                 }
@@ -120,13 +117,5 @@ impl<'a> Table<'a> {
     pub fn error(&self, message: impl Display) -> ConfigError {
         let within = if self.name.is_empty() { String::new() } else { format!("`{}`: ", self.name) };
         self.source.error_at(self.offset, format!("{within}{message}"))
-    }
-}
-
-fn why_unset(variable: &str) -> String {
-    if variable.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !is_marked_secret(variable) {
-        format!("the environment variable {} is not set", quoted(variable))
-    } else {
-        r#"no such variable is set; write its name alone, as in "CRM_SECRET", with no `$`"#.into()
     }
 }

@@ -1,31 +1,92 @@
-//! How an endpoint is reached: its `headers`, `tls`, `timeout` and `http_version`.
+//! How an endpoint is reached: its `headers`, `tls`, `oauth2`, `timeout` and `http_version`.
 
 use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue};
+use secrecy::ExposeSecret;
 
-use super::{Checked, Table, Value};
+use super::{Checked, Origin, Table, Value};
 use crate::format::Wire;
-use crate::transport::{HIDDEN, HttpVersion, Identity, SecretUrl, Target, Tls, read_certificates};
+use crate::transport::{HIDDEN, HttpVersion, Identity, OAuth2, SecretUrl, Target, Tls, read_certificates};
 
 const FRAMING: &str = "connection content-encoding content-length expect host keep-alive \
                        proxy-connection te trailer transfer-encoding upgrade";
 
-pub fn read(all: &Table, url: SecretUrl, wire: &Wire, guard: bool) -> Checked<Target> {
+const FROM_A_LISTING: &str = "it is the hidden value of a listing; give the real one";
+
+const OAUTH2_KEYS: [&str; 11] = [
+    "token_url",
+    "token_url_file",
+    "token_url_env",
+    "client_id",
+    "client_id_file",
+    "client_id_env",
+    "client_secret",
+    "client_secret_file",
+    "client_secret_env",
+    "scope",
+    "audience",
+];
+
+/// `all` is `own` over the defaults, whose secrets an endpoint from the API does not get.
+pub fn read(own: &Table, all: &Table, origin: Origin, url: SecretUrl, wire: &Wire) -> Checked<Target> {
+    let mut target = without_oauth2(all, origin, url, wire)?;
+    let keys = if origin == Origin::Api { own } else { all };
+    if let Some(given) = keys.get("oauth2").filter(|value| !value.is_off()) {
+        let is_authorization = |name: &str| name.eq_ignore_ascii_case("authorization");
+        let has_own_header = own.section("headers")?.entries().iter().any(|(name, _)| is_authorization(name));
+        if has_own_header || target.url.has_credentials() {
+            return Err(
+                given.error("it sets Authorization, as does `headers` or the user in `url`; keep one")
+            );
+        }
+        target.headers.retain(|(name, _)| !is_authorization(name));
+        target.oauth2 = Some(Box::new(oauth2(&keys.section("oauth2")?)?));
+    }
+    Ok(target)
+}
+
+fn without_oauth2(all: &Table, origin: Origin, url: SecretUrl, wire: &Wire) -> Checked<Target> {
     Ok(Target {
         url,
-        headers: headers(&all.section("headers")?, wire)?,
+        headers: headers(&all.section("headers")?, origin, wire)?,
         content_type: wire.content_type.clone(),
         timeout: all.read("timeout", Value::positive_duration)?.unwrap_or(wire.format.conventions().timeout),
         http_version: all.read("http_version", http_version)?.unwrap_or(HttpVersion::Auto),
         tls: Arc::new(tls(&all.section("tls")?)?),
-        guard,
+        guard: is_guarded(all, origin)?,
+        oauth2: None,
     })
 }
 
 pub fn check_defaults(defaults: &Table, wire: &Wire) -> Checked<()> {
     let any_url = "https://example.com".parse().map_err(|why| defaults.error(why))?;
-    read(defaults, any_url, wire, false).map(drop)
+    if defaults.get("oauth2").is_some_and(|value| !value.is_off()) {
+        defaults.section("oauth2")?.only(&OAUTH2_KEYS)?;
+    }
+    without_oauth2(defaults, Origin::File, any_url, wire).map(drop)
+}
+
+pub fn is_guarded(all: &Table, origin: Origin) -> Checked<bool> {
+    Ok(all.read("guard", Value::boolean)?.unwrap_or(false) || origin == Origin::Api)
+}
+
+fn oauth2(section: &Table) -> Checked<OAuth2> {
+    let keys = section.clone().only(&OAUTH2_KEYS)?;
+    let required = |key| match keys.secret(key)? {
+        Some((text, value)) if text.expose_secret().is_empty() => Err(value.error("it is empty")),
+        Some((text, value)) if text.expose_secret() == HIDDEN => Err(value.error(FROM_A_LISTING)),
+        given => given.ok_or_else(|| keys.error(format!("`{key}` is missing"))),
+    };
+    let scope = |list: &Value| list.one_or_list().iter().map(Value::scalar).collect::<Checked<Vec<_>>>();
+    let (token_url, url_key) = required("token_url")?;
+    Ok(OAuth2 {
+        token_url: url_key.check(token_url.expose_secret().parse())?,
+        client_id: required("client_id")?.0.expose_secret().into(),
+        client_secret: required("client_secret")?.0,
+        scope: keys.read("scope", scope)?.map(|scopes| scopes.join(" ")).filter(|scope| !scope.is_empty()),
+        audience: keys.read("audience", Value::scalar)?,
+    })
 }
 
 fn http_version(value: &Value) -> Checked<HttpVersion> {
@@ -37,7 +98,7 @@ fn http_version(value: &Value) -> Checked<HttpVersion> {
     }
 }
 
-fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> {
+fn headers(section: &Table, origin: Origin, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> {
     let signing = wire.header_names();
     let mut headers: Vec<(String, HeaderValue)> = Vec::new();
     let is_new = |name: &str, headers: &[(String, _)]| {
@@ -57,9 +118,13 @@ fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> 
         {
             return Err(value.error("hookspool sets this header itself; remove it"));
         }
-        let text = value.scalar()?;
+        let text = match value.is_table() {
+            true if origin == Origin::Api => continue,
+            true => kept_elsewhere(&value.table()?)?,
+            false => value.scalar()?,
+        };
         if text == HIDDEN {
-            return Err(value.error("it is the hidden value of a listing; give the real one"));
+            return Err(value.error(FROM_A_LISTING));
         }
         let mut header = value.check(
             HeaderValue::from_str(text.trim()).map_err(|_| "a header has no line break or control character"),
@@ -74,6 +139,17 @@ fn headers(section: &Table, wire: &Wire) -> Checked<Vec<(String, HeaderValue)>> 
             .insert(0, ("User-Agent".into(), HeaderValue::from_static(wire.format.conventions().user_agent)));
     }
     Ok(headers)
+}
+
+/// A header's value as `{ file = "…" }` or `{ env = "…" }`, after any `prefix`.
+fn kept_elsewhere(table: &Table) -> Checked<String> {
+    let keys = table.clone().only(&["file", "env", "prefix"])?;
+    let secret = match (keys.get("file"), keys.get("env")) {
+        (Some(file), None) => file.secret_in_file()?,
+        (None, Some(variable)) => variable.secret_in_environment()?,
+        _ => return Err(keys.error("give either `file` or `env`")),
+    };
+    Ok(keys.read("prefix", Value::string)?.unwrap_or_default().to_owned() + secret.trim())
 }
 
 fn tls(section: &Table) -> Checked<Tls> {

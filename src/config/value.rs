@@ -8,10 +8,10 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::DeValue;
 
-use super::source::{Source, read_text};
+use super::source::{Source, is_marked_secret, read_secret, read_text};
 use super::{Checked, ConfigError, Table};
 use crate::routing::number_text;
-use crate::text::suggestion;
+use crate::text::{quoted, suggestion};
 use crate::units;
 
 /// Where systemd puts the credentials of the service, for commands that run outside it.
@@ -149,6 +149,15 @@ impl<'a> Value<'a> {
         Ok(self.source.dir().join(expanded.as_deref().unwrap_or(path)).components().collect())
     }
 
+    pub fn secret_in_file(&self) -> Checked<String> {
+        self.check(read_secret(&self.path()?))
+    }
+
+    pub fn secret_in_environment(&self) -> Checked<String> {
+        let name = self.string()?;
+        std::env::var(name).map_err(|_| self.error(why_unset(name)))
+    }
+
     pub fn file_text(&self) -> Checked<String> {
         self.check(read_text(&self.path()?))
     }
@@ -183,5 +192,13 @@ impl<'a> Value<'a> {
             DeValue::Table(_) => self.table()?.json(),
             _ => self.expect(serde_json::from_str(&self.scalar()?).ok(), "a finite number"),
         }
+    }
+}
+
+fn why_unset(variable: &str) -> String {
+    if variable.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !is_marked_secret(variable) {
+        format!("the environment variable {} is not set", quoted(variable))
+    } else {
+        r#"no such variable is set; write its name alone, as in "CRM_SECRET", with no `$`"#.into()
     }
 }

@@ -175,9 +175,10 @@ impl Drivers {
         ];
         // Only what is set counts, so that an upgrade changes no fingerprint.
         let newer = [
-            (target.http_version != HttpVersion::Auto).then(|| format!("{:?}", target.http_version)),
+            (target.http_version != HttpVersion::Auto).then(|| target.http_version.name().to_owned()),
             (wire.content_type != "application/json").then(|| format!("{:?}", wire.content_type)),
             wire.template.as_ref().map(|template| template.source().to_owned()),
+            target.oauth2.as_ref().map(|oauth2| oauth2.expose_settings()),
         ];
         let texts = [wire.format.name(), Style::name(wire.json_style), &reach]
             .into_iter()

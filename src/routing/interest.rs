@@ -1,6 +1,9 @@
 //! What one endpoint wants to be sent.
 
+use std::sync::Arc;
+
 pub use crate::name::Tenant;
+use crate::template::Condition;
 
 #[derive(Clone, Debug)]
 pub struct Interest {
@@ -8,6 +11,7 @@ pub struct Interest {
     /// In lower case.
     pub keywords: Vec<String>,
     pub tenant: Tenant,
+    pub when: Option<Arc<Condition>>,
 }
 
 #[derive(Clone, Debug)]

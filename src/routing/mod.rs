@@ -65,6 +65,7 @@ impl Router {
         }
         found.sort_unstable();
         found.dedup();
+        found.retain(|endpoint| subject.satisfies(self.endpoints[*endpoint].1.when.as_deref()));
         found.into_iter().map(|endpoint| &self.endpoints[endpoint].0).collect()
     }
 }

@@ -8,16 +8,18 @@ use foldhash::HashMap;
 use crate::event::Draft;
 use crate::format::Filter;
 use crate::json;
+use crate::template::{Condition, Variables};
 
 pub struct Subject<'a> {
     event: &'a Draft<'a>,
     named_filters: &'a HashMap<String, Vec<Filter>>,
     lower_case_text: OnceCell<Option<String>>,
+    variables: OnceCell<Box<Variables<'a>>>,
 }
 
 impl<'a> Subject<'a> {
     pub fn new(event: &'a Draft, named_filters: &'a HashMap<String, Vec<Filter>>) -> Self {
-        Self { event, named_filters, lower_case_text: OnceCell::new() }
+        Self { event, named_filters, lower_case_text: OnceCell::new(), variables: OnceCell::new() }
     }
 
     pub fn kind(&self) -> &str {
@@ -38,6 +40,12 @@ impl<'a> Subject<'a> {
                 .get_or_init(text)
                 .as_ref()
                 .is_none_or(|text| keywords.iter().any(|word| text.contains(word)))
+    }
+
+    /// An event that the condition fails on passes, to die in the endpoint's queue rather than in silence.
+    pub fn satisfies(&self, condition: Option<&Condition>) -> bool {
+        let variables = || self.variables.get_or_init(|| Box::new(Variables::of_draft(self.event)));
+        condition.is_none_or(|condition| condition.holds(variables()).unwrap_or(true))
     }
 
     /// What the filter of this name compares.

@@ -4,7 +4,12 @@ use super::*;
 use crate::event::parse_one;
 
 fn wants(pattern: &str) -> Interest {
-    Interest { events: vec![Subscription::to(pattern)], keywords: Vec::new(), tenant: Tenant::None }
+    Interest {
+        events: vec![Subscription::to(pattern)],
+        keywords: Vec::new(),
+        tenant: Tenant::None,
+        when: None,
+    }
 }
 
 fn filtered(pattern: &str, filters: &[(&str, &[&str])]) -> Interest {

@@ -12,6 +12,7 @@ use super::deadline::Deadline;
 use super::dial::Dialer;
 use super::exchange::Unanswered;
 use super::head::Head;
+use super::oauth2::Tokens;
 use super::pool::{Connection, Pool};
 use super::{Cause, Error, HttpVersion, Network, Patience, Response, Target, TlsConfigs, proxy};
 
@@ -35,6 +36,7 @@ pub struct Client {
     varying_names: Vec<String>,
     /// Made only once there is a connection.
     head: OnceCell<Box<Head>>,
+    tokens: Option<Box<Tokens>>,
 }
 
 struct Post<'a, P> {
@@ -51,6 +53,7 @@ impl Client {
         tls: Arc<TlsConfigs>,
     ) -> Self {
         Self {
+            tokens: target.oauth2.is_some().then(Box::default),
             dialer: Dialer::new(target, network, tls),
             pool: Pool::default(),
             varying_names,
@@ -69,10 +72,29 @@ impl Client {
         body: Bytes,
         patience: impl Fn(&HeaderMap) -> Patience,
     ) -> Result<Response, Error> {
-        self.send(&Post { headers, body: &body, patience: &patience }).await
+        let Some((oauth2, tokens)) = self.dialer.target.oauth2.as_ref().zip(self.tokens.as_ref()) else {
+            return self.post_without_token(headers, body, patience).await;
+        };
+        let post_with_token = || async {
+            let token = tokens.get(oauth2, &self.dialer).await?;
+            let headers = [headers, std::slice::from_ref(&token.header)].concat();
+            let mut response = self.post_without_token(&headers, body.clone(), &patience).await?;
+            token.hide_in(&mut response);
+            Ok((token.is_rejected_by(&response), response))
+        };
+        match Box::pin(post_with_token()).await? {
+            (true, _) => Box::pin(post_with_token()).await.map(|(_, response)| response),
+            (false, response) => Ok(response),
+        }
     }
 
-    async fn send(&self, post: &Post<'_, impl Fn(&HeaderMap) -> Patience>) -> Result<Response, Error> {
+    pub(super) async fn post_without_token(
+        &self,
+        headers: &[(HeaderName, HeaderValue)],
+        body: Bytes,
+        patience: impl Fn(&HeaderMap) -> Patience,
+    ) -> Result<Response, Error> {
+        let post = &Post { headers, body: &body, patience: &patience };
         let mut deadline = Deadline::after(self.dialer.target.timeout);
         let (mut pauses, mut ended_connections, mut has_crossed) = (RESEND_PAUSES.iter(), 0, false);
         loop {

@@ -1,11 +1,11 @@
 //! What all of an endpoint's requests have in common.
 
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION};
+use http::header::{CONTENT_LENGTH, HOST};
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 
 use super::dial::Dialer;
 use super::failure::describe;
-use super::{Cause, Error, Target, spelling};
+use super::{Cause, Error, HIDDEN, Target, spelling};
 
 const OWN_HEADERS: [&str; 6] =
     ["Host", "Accept", "Content-Type", "Content-Length", "Authorization", "Proxy-Authorization"];
@@ -22,16 +22,11 @@ pub struct Head {
 impl Head {
     /// `varying_names` are the headers that each request adds, in their customary case.
     pub async fn new(dialer: &Dialer, varying_names: &[String]) -> Result<Box<Self>, Error> {
-        let Target { url, headers: configured, content_type, .. } = &*dialer.target;
-        let mut headers =
-            vec![(ACCEPT, HeaderValue::from_static("*/*")), (CONTENT_TYPE, content_type.clone())];
-        headers.extend(url.basic_credentials().map(|credentials| (AUTHORIZATION, credentials)));
+        let Target { url, headers: configured, .. } = &*dialer.target;
+        let mut headers = Vec::new();
         let for_proxy = dialer.forwarding_proxy().and_then(|proxy| proxy.basic_credentials());
-        headers.extend(for_proxy.map(|credentials| (PROXY_AUTHORIZATION, credentials)));
-        for (name, value) in configured {
-            let name: HeaderName = name.parse().map_err(invalid)?;
-            headers.retain(|(other, _)| *other != name);
-            headers.push((name, value.clone()));
+        for (name, value) in dialer.target.fixed_headers(for_proxy) {
+            headers.push((name.parse().map_err(invalid)?, value));
         }
         let names = configured.iter().map(|(name, _)| name).chain(varying_names).cloned();
         let names: Vec<_> = names.chain(OWN_HEADERS.map(String::from)).collect();
@@ -71,6 +66,32 @@ impl Head {
         *request.version_mut() = version;
         *request.headers_mut() = headers;
         request
+    }
+}
+
+impl Target {
+    /// The headers that every request has, with `…` for each value that may be a secret.
+    pub fn shown_headers(&self) -> Vec<(String, String)> {
+        let shown = |(name, value): (&str, HeaderValue)| {
+            (
+                name.to_owned(),
+                value.to_str().ok().filter(|_| !value.is_sensitive()).unwrap_or(HIDDEN).to_owned(),
+            )
+        };
+        let token = self.oauth2.as_ref().map(|_| ("Authorization".to_owned(), format!("Bearer {HIDDEN}")));
+        self.fixed_headers(None).into_iter().map(shown).chain(token).collect()
+    }
+
+    fn fixed_headers(&self, for_proxy: Option<HeaderValue>) -> Vec<(&str, HeaderValue)> {
+        let mut headers =
+            vec![("Accept", HeaderValue::from_static("*/*")), ("Content-Type", self.content_type.clone())];
+        headers.extend(self.url.basic_credentials().map(|credentials| ("Authorization", credentials)));
+        headers.extend(for_proxy.map(|credentials| ("Proxy-Authorization", credentials)));
+        for (name, value) in &self.headers {
+            headers.retain(|(other, _)| !other.eq_ignore_ascii_case(name));
+            headers.push((name, value.clone()));
+        }
+        headers
     }
 }
 

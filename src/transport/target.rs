@@ -11,7 +11,7 @@ use http::{HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 use url::{Host, Position, Url};
 
-use super::Tls;
+use super::{OAuth2, Tls};
 use crate::text::url_encoded;
 
 /// Stands where a secret was left out.
@@ -26,6 +26,7 @@ pub struct Target {
     pub http_version: HttpVersion,
     pub tls: Arc<Tls>,
     pub guard: bool,
+    pub oauth2: Option<Box<OAuth2>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,6 +35,16 @@ pub enum HttpVersion {
     Auto,
     Http1,
     Http2,
+}
+
+impl HttpVersion {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Http1 => "1.1",
+            Self::Http2 => "2",
+        }
+    }
 }
 
 /// Displays as its scheme, host and port alone.
@@ -111,11 +122,17 @@ impl SecretUrl {
         format!("{}://{}{}", self.0.scheme(), self.authority(), self.path_and_query()).parse()
     }
 
+    pub fn has_credentials(&self) -> bool {
+        self.basic_credentials().is_some()
+    }
+
     pub(super) fn basic_credentials(&self) -> Option<HeaderValue> {
         let (user, password) = (self.0.username(), self.0.password().unwrap_or_default());
         let pair: Vec<u8> = percent_decode_str(&format!("{user}:{password}")).collect();
         let header = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(&pair));
-        header.try_into().ok().filter(|_| pair.len() > 1)
+        let mut header = HeaderValue::try_from(header).ok().filter(|_| pair.len() > 1)?;
+        header.set_sensitive(true);
+        Some(header)
     }
 }
 
@@ -166,6 +183,7 @@ mod tests {
             http_version: HttpVersion::Auto,
             tls: Arc::default(),
             guard: false,
+            oauth2: None,
         };
         assert_eq!(
             target.redact("no /hooks/T0KEN?key=sesame&v=2 for user7:p@ssword with abc123"),

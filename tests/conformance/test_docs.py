@@ -7,7 +7,7 @@ import tomllib
 from harness import HERE, ROOT, Case
 
 SUFFIXES = {"python": ".py", "js": ".mjs", "php": ".php"}
-CHANGES_WITH_TIME = re.compile(r"timestamp|delivery|^webhook-signature|channelx-signature", re.IGNORECASE)
+CHANGES_WITH_TIME = re.compile(r"timestamp|delivery|^webhook-signature|channelx-signature|stripe-signature", re.IGNORECASE)
 LEFT_OUT = re.compile(r"Host:|Accept:|Content-|User-Agent: hookspool")
 WRONG_SECRET = "whsec_c29tZWJvZHkgZWxzZSdzIHNlY3JldCwgbG9uZyBlbm91Z2g="
 
@@ -16,10 +16,14 @@ def comparable(header_lines):
     return [line.split(":")[0] if CHANGES_WITH_TIME.search(line.split(":")[0]) else line for line in header_lines if not LEFT_OUT.match(line)]
 
 
+def blocks_of(name):
+    section = re.search(rf"^## {name}\n(.*?)^## ", (ROOT / "docs/formats.md").read_text(), re.DOTALL | re.MULTILINE)[1]
+    return re.findall(r"```(\w+)\n(.*?)\n```", section, re.DOTALL)
+
+
 class Formats(Case):
     def check(self, name):
-        section = re.search(rf"^## {name}\n(.*?)^## ", (ROOT / "docs/formats.md").read_text(), re.DOTALL | re.MULTILINE)[1]
-        (_, config), (_, event), (_, request), (language, code) = re.findall(r"```(\w+)\n(.*?)\n```", section, re.DOTALL)
+        (_, config), (_, event), (_, request), (language, code) = blocks_of(name)
         secret, script, log = tomllib.loads(config)["endpoint"][0]["secret"], self.dir / f"hook{SUFFIXES[language]}", self.dir / "log"
         script.write_text(code)
         urls = {
@@ -55,3 +59,9 @@ class Formats(Case):
 
     def test_channelio(self):
         self.check("channelio")
+
+    def test_stripe(self):
+        self.check("stripe")
+
+    def test_github(self):
+        self.check("github")

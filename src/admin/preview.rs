@@ -1,0 +1,100 @@
+//! The request that an endpoint would make for an event.
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
+use super::{Answer, Given, Named, Running, commands, endpoints};
+use crate::config::{Config, Endpoint};
+use crate::event::{Code, Draft, Event, Id, Refusal, parse_one};
+use crate::format::Message;
+use crate::routing::Router;
+use crate::time::WallTime;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Preview {
+    /// Whether the event passes the endpoint's `tenant`, `events`, `keywords` and `when`.
+    pub wanted: bool,
+    #[serde(flatten)]
+    pub request: ShownRequest,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct ShownRequest {
+    #[schema(example = "POST")]
+    pub method: String,
+    /// Without its path and query, which may hold secrets.
+    pub url: String,
+    /// With `…` for each value that may be a secret.
+    #[schema(value_type = std::collections::HashMap<String, String>)]
+    pub headers: serde_json::Map<String, serde_json::Value>,
+    pub body: String,
+}
+
+/// Takes an event, and answers with the request that the endpoint would make for it. Sends nothing.
+#[utoipa::path(
+    post, path = "/v1/endpoints/{name}/preview", params(("name" = String, Path)),
+    request_body = ref("#/components/schemas/AnyEvent"),
+    responses((status = OK, description = "Done", body = Preview)),
+)]
+pub async fn preview(
+    State(daemon): Running,
+    Named(name): Named,
+    Given(event): Given<Box<RawValue>>,
+) -> Answer<Preview> {
+    crate::blocking(move || {
+        let config = daemon.config();
+        let Some(endpoint) = config.endpoints.get(&*name) else {
+            endpoints::queue_named(&daemon.store, &name)?;
+            return Err(commands::removed(&name));
+        };
+        Preview::of(endpoint, event.get(), &config).map(Json)
+    })
+    .await
+}
+
+impl Preview {
+    /// `event` is JSON text. This may take a while, since it runs the endpoint's template.
+    pub fn of(endpoint: &Endpoint, event: &str, config: &Config) -> Result<Self, Refusal> {
+        let draft = &parse_one(event, config.intake.max_event_size)?;
+        let (wire, event) = (&endpoint.wire, as_if_accepted(draft));
+        let would_die =
+            |why| Code::InvalidField.because(format!("the event would go to the dead queue: {why}"));
+        let mut body = wire.envelope(&event).map_err(would_die)?;
+        if endpoint.policy.batch.is_some() {
+            body = [b"[", &*body, b"]"].concat();
+        }
+        let (id, at) = (wire.id_of(&event), WallTime::now());
+        let message =
+            Message { endpoint: &endpoint.name, id: &id, seq: 0, kind: event.kind, body: &body, at };
+        let alone = Router::new(vec![(endpoint.name.clone(), endpoint.interest.clone())], &config.catalogue);
+        Ok(Self {
+            wanted: !alone.recipients(draft).is_empty(),
+            request: ShownRequest::of(endpoint, &message),
+        })
+    }
+}
+
+impl ShownRequest {
+    pub fn of(Endpoint { target, wire, .. }: &Endpoint, message: &Message) -> Self {
+        let mut headers: serde_json::Map<_, _> =
+            target.shown_headers().into_iter().map(|(name, value)| (name, value.into())).collect();
+        wire.format.sign(message, wire, &mut |name, value| _ = headers.insert(name.into(), value.into()));
+        let body = String::from_utf8_lossy(message.body).into();
+        Self { method: "POST".into(), url: target.url.to_string(), headers, body }
+    }
+}
+
+fn as_if_accepted<'a>(draft: &'a Draft) -> Event<'a> {
+    let usual = Event::unstored(&draft.kind, draft.payload);
+    Event {
+        id: draft.id.as_deref().map_or(usual.id.clone(), Id::from),
+        timestamp: draft.timestamp.unwrap_or(usual.timestamp),
+        tenant: draft.tenant.as_deref(),
+        context: draft.context.as_deref(),
+        source: draft.source.as_deref(),
+        ..usual
+    }
+}
