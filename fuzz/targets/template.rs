@@ -9,7 +9,9 @@ use serde_json::value::RawValue;
 const PAYLOAD: &str =
     r#"{"name":"\",\"x\":[\\ é\ud83d","total":1250,"price":1.10,"items":[{"sku":"a"},null]}"#;
 
-libfuzzer_sys::fuzz_target!(|source: &str| {
+// libFuzzer's own hook would stop at a panic in minijinja, which the product turns into an error. One that
+// gets out is still a finding.
+libfuzzer_sys::fuzz_target!(init: drop(std::panic::take_hook()), |source: &str| {
     let event = Event::unstored("order.paid", PAYLOAD);
     let variables = Variables::of_event(&event);
     if let Ok(condition) = Condition::new(source, None) {

@@ -40,6 +40,11 @@ def is_signed(scheme, headers, query, body):
             return headers["X-ChannelX-Signature"] == "sha256=" + hex_mac("sha256", f"{headers['X-ChannelX-Timestamp']}.{body}")
         case "solidscale":
             return headers["X-Webhook-Signature"] == "sha256=" + hex_mac("sha256", rewritten(body))
+        case "stripe":
+            sent, *signatures = (part.split("=")[1] for part in headers["Stripe-Signature"].split(","))
+            return hex_mac("sha256", f"{sent}.{body}") in signatures
+        case "github":
+            return headers["X-Hub-Signature"] == "sha1=" + hex_mac("sha1", body)
         case "channelio":
             return parse_qs(query).get("token") == [SECRET]
 
