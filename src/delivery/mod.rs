@@ -10,6 +10,7 @@ mod machine;
 mod quick_reply;
 mod reporter;
 mod sender;
+mod shared_bodies;
 mod stats;
 mod store_io;
 

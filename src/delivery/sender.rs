@@ -172,6 +172,6 @@ impl Sender {
 
     fn unstored(&self, rendered: Result<(Event, Vec<u8>), String>) -> Envelope {
         let (event, body) = rendered.expect("loading an endpoint proves that its context fits its format");
-        Envelope::new(self.endpoint.wire.id_of(&event), &event, body)
+        Envelope::new(self.endpoint.wire.id_of(&event), &event, body.into())
     }
 }

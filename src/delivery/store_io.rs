@@ -7,16 +7,30 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::machine::{Envelope, StoreReply, StoreRequest};
+use super::shared_bodies;
 use crate::config::Endpoint;
 use crate::event::Event;
 use crate::store::{Attempt, DeadCount, Store};
 use crate::text::clipped;
 
-/// More threads than this would only queue for the store's locks.
-static AT_THE_STORE: Semaphore = Semaphore::const_new(4);
-
-/// Walks over a whole queue take long, so they wait apart from the rest.
-static WALKING: Semaphore = Semaphore::const_new(2);
+/// Requests wait in separate lines, so that a thousand endpoints in trouble do not stand before a healthy
+/// one. More threads than this would only queue for the store's locks.
+fn line_for(request: &StoreRequest) -> &'static Semaphore {
+    static RESPONSIVE: Semaphore = Semaphore::const_new(4);
+    static WALKING_A_QUEUE: Semaphore = Semaphore::const_new(2);
+    // Settling frees memory, so it does not wait for the reads that take more.
+    static SETTLING: Semaphore = Semaphore::const_new(2);
+    static READING: Semaphore = Semaphore::const_new(1);
+    if request.retry_now || request.sweep.is_some() {
+        &WALKING_A_QUEUE
+    } else if request.is_responsive {
+        &RESPONSIVE
+    } else if request.settlements.is_empty() {
+        &READING
+    } else {
+        &SETTLING
+    }
+}
 
 /// Also gives the store's error, if it failed.
 pub async fn run(
@@ -25,8 +39,7 @@ pub async fn run(
     attempts: Vec<Attempt>,
     mut request: StoreRequest,
 ) -> (StoreReply, io::Result<()>) {
-    let walks = request.retry_now || request.sweep.is_some();
-    let _turn = if walks { &WALKING } else { &AT_THE_STORE }.acquire().await;
+    let _turn = line_for(&request).acquire().await;
     crate::blocking(move || {
         store.record_attempts(&endpoint.queue, &attempts);
         let mut swept = None;
@@ -67,6 +80,6 @@ fn update(
 
 fn prepare(Endpoint { wire, .. }: &Endpoint, event: &Event) -> Result<Envelope, Arc<str>> {
     wire.envelope(event)
-        .map(|body| Envelope::new(wire.id_of(event), event, body))
+        .map(|body| Envelope::new(wire.id_of(event), event, shared_bodies::share(event.seq, body)))
         .map_err(|why| clipped(&why))
 }

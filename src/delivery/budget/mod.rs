@@ -124,6 +124,10 @@ impl Budget for Share {
         self.budgets.memory.usage().1
     }
 
+    fn are_requests_short(&self) -> bool {
+        self.budgets.requests.is_half_used()
+    }
+
     fn is_memory_short(&self) -> bool {
         self.budgets.memory.is_half_used()
     }

@@ -75,7 +75,7 @@ impl Pool {
             holder.granted.fetch_add(amount, Relaxed);
             holder.turn.notify_one();
         }
-        self.is_half_used.store(state.used > state.total / 2, Relaxed);
+        self.is_half_used.store(state.used >= state.total.div_ceil(2), Relaxed);
         result
     }
 }

@@ -56,9 +56,9 @@ pub struct Envelope {
 }
 
 impl Envelope {
-    pub fn new(id: Id, event: &Event, body: Vec<u8>) -> Self {
+    pub fn new(id: Id, event: &Event, body: Bytes) -> Self {
         let Event { kind, tenant, accepted_at, .. } = *event;
-        Self { id, kind: kind.into(), tenant: tenant.map(Into::into), accepted_at, body: body.into() }
+        Self { id, kind: kind.into(), tenant: tenant.map(Into::into), accepted_at, body }
     }
 }
 
@@ -76,6 +76,7 @@ pub trait Budget {
     fn take_request(&mut self, responsive: bool) -> bool;
     fn take_memory(&mut self, bytes: usize, responsive: bool) -> bool;
     fn max_memory(&self) -> usize;
+    fn are_requests_short(&self) -> bool;
     fn is_memory_short(&self) -> bool;
     /// Probes are spaced out when very many endpoints are down.
     fn least_probe_interval(&self) -> Duration;

@@ -23,6 +23,8 @@ pub struct StoreRequest {
     pub retry_now: bool,
     pub sweep: Option<Sweep>,
     pub want: Want,
+    /// The receiver answered its last request.
+    pub is_responsive: bool,
 }
 
 /// An error in place of an envelope says why the event cannot be sent.
@@ -145,6 +147,7 @@ impl Machine {
             retry_now: std::mem::take(&mut self.store.must_retry_now),
             sweep,
             want,
+            is_responsive: self.reading.is_responsive,
         })
     }
 

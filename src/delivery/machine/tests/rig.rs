@@ -79,6 +79,10 @@ impl Budget for Memory {
         self.most
     }
 
+    fn are_requests_short(&self) -> bool {
+        false
+    }
+
     fn is_memory_short(&self) -> bool {
         self.used > self.most / 2
     }
