@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
+use parking_lot::RwLock;
 
 use crate::event::{Draft, OWN_PREFIX, Refusal};
 use crate::routing::Router;
@@ -10,21 +10,26 @@ use crate::store::{Store, Submission};
 
 pub struct Spool {
     pub store: Arc<Store>,
-    router: ArcSwap<Router>,
+    router: RwLock<Router>,
 }
 
 impl Spool {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, router: ArcSwap::default() }
+        Self { store, router: RwLock::default() }
     }
 
     pub fn set_router(&self, router: Router) {
-        self.router.store(Arc::new(router));
+        // The old one is dropped once the lock is free.
+        let _old = std::mem::replace(&mut *self.router.write(), router);
+    }
+
+    pub fn change_router(&self, change: impl FnOnce(&mut Router)) {
+        change(&mut self.router.write());
     }
 
     /// Fixes the event's recipients, and adds it to `submission`.
     pub fn route(&self, event: &Draft, submission: &mut Submission) {
-        submission.push(event, &self.router.load().recipients(event));
+        submission.push(event, &self.router.read().recipients(event));
     }
 
     /// Queues one of the daemon's own events, `hookspool.NAME`, if any endpoint wants it. That
@@ -41,7 +46,7 @@ impl Spool {
             tenant: tenant.map(Into::into),
             ..Draft::default()
         };
-        let router = self.router.load();
+        let router = self.router.read();
         let recipients = router.recipients(&event);
         let stored = (!recipients.is_empty()).then(|| {
             let mut submission = Submission::urgent();

@@ -3,6 +3,7 @@
 mod backlog;
 mod daemon;
 mod endpoint;
+mod endpoints;
 mod event_types;
 mod interest;
 mod lint;
@@ -16,13 +17,13 @@ mod target;
 mod value;
 mod wire;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use daemon::{IntakeLimits, Log, LogFormat};
 use endpoint::Surroundings;
 pub use endpoint::{Endpoint, KEYS as ENDPOINT_KEYS, Origin};
+pub use endpoints::Endpoints;
 pub use listen::{Listen, Sockets, Token};
 pub use policy::{Batch, Policy, RateLimit};
 pub use registered::Registration;
@@ -33,7 +34,6 @@ use table::Table;
 use value::Value;
 
 use crate::format::Catalogue;
-use crate::name::EndpointName;
 use crate::store;
 use crate::text::quoted;
 use crate::transport::Network;
@@ -54,7 +54,7 @@ pub struct Config {
     pub network: Arc<Network>,
     pub log: Log,
     pub catalogue: Catalogue,
-    pub endpoints: BTreeMap<EndpointName, Arc<Endpoint>>,
+    pub endpoints: Endpoints,
     pub snapshot: Arc<Snapshot>,
     /// Kept for the endpoints that are registered later.
     defaults: Arc<Source>,
@@ -91,7 +91,7 @@ impl Config {
             network: Arc::new(daemon::network(&top.section("network")?)?),
             log: daemon::log(&top.section("log")?)?,
             catalogue: event_types::read(&all_of("event_type", &files)?)?,
-            endpoints: BTreeMap::new(),
+            endpoints: Endpoints::default(),
             snapshot: Arc::new(snapshot),
             defaults: Arc::new(main.section("defaults")),
         };
@@ -115,7 +115,7 @@ impl Config {
         warnings: &mut Warnings,
     ) -> Checked<()> {
         let endpoint = Endpoint::read(keys, origin, surroundings, warnings)?;
-        let Some(earlier) = self.endpoints.insert(endpoint.name.clone(), Arc::new(endpoint)) else {
+        let Some(earlier) = self.endpoints.insert(Arc::new(endpoint)) else {
             return Ok(());
         };
         let advice = match origin {

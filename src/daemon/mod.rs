@@ -84,13 +84,10 @@ impl Daemon {
         daemon
     }
 
-    async fn start_or_update(
-        &self,
-        endpoints: impl Iterator<Item = &Arc<Endpoint>> + Clone,
-        network: &Arc<Network>,
-    ) {
-        endpoints.clone().for_each(|endpoint| self.store.configure(&endpoint.queue, endpoint.queue_settings));
-        self.drivers.start_or_update(endpoints, network).await;
+    async fn start_or_update(&self, endpoints: impl Iterator<Item = &Arc<Endpoint>>, network: &Arc<Network>) {
+        let endpoints: Vec<_> = endpoints.collect();
+        endpoints.iter().for_each(|endpoint| self.store.configure(&endpoint.queue, endpoint.queue_settings));
+        self.drivers.start_or_update(endpoints.into_iter(), network).await;
     }
 
     pub fn config(&self) -> Arc<Config> {
@@ -143,14 +140,19 @@ impl Change<'_> {
     pub async fn put(&self, endpoint: Arc<Endpoint>) {
         let mut config = Config::clone(&self.daemon.config());
         self.daemon.start_or_update([&endpoint].into_iter(), &config.network).await;
-        config.endpoints.insert(endpoint.name.clone(), endpoint);
-        self.publish(config).await;
+        self.daemon
+            .spool
+            .change_router(|router| router.put(endpoint.name.clone(), endpoint.interest.clone()));
+        config.endpoints.insert(endpoint);
+        self.daemon.config.store(Arc::new(config));
     }
 
     pub async fn remove(&self, name: &EndpointName) {
         let mut config = Config::clone(&self.daemon.config());
+        self.daemon.spool.change_router(|router| router.remove(name));
         config.endpoints.remove(name);
-        self.publish(config).await;
+        self.daemon.config.store(Arc::new(config));
+        self.daemon.drivers.remove([name.clone()]).await;
     }
 
     /// New endpoints must have their drivers by now. Those that have left lose theirs.
@@ -159,7 +161,7 @@ impl Change<'_> {
         self.daemon.spool.set_router(router(&config));
         let old = self.daemon.config.swap(config.clone());
         let gone: Vec<_> =
-            old.endpoints.keys().filter(|name| !config.endpoints.contains_key(*name)).cloned().collect();
+            old.endpoints.keys().filter(|name| !config.endpoints.contains_key(name)).cloned().collect();
         self.daemon.drivers.remove(gone).await;
     }
 }

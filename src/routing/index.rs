@@ -38,12 +38,20 @@ struct Pattern {
 }
 
 impl Index {
-    pub fn add(&mut self, Subscription { pattern: text, filters }: &Subscription, entry: Entry) {
-        let (anchors, anchor) = match text.strip_prefix('*') {
+    fn anchor_of<'a>(&mut self, pattern: &'a str) -> (&mut Anchors, &'a str) {
+        let (anchors, anchor) = match pattern.strip_prefix('*') {
             Some(rest) => (&mut self.by_tail, rest.rsplit('*').next()),
-            None => (&mut self.by_head, text.split('*').next()),
+            None => (&mut self.by_head, pattern.split('*').next()),
         };
-        let anchor = anchor.unwrap_or_default();
+        (anchors, anchor.unwrap_or_default())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_head.patterns.is_empty() && self.by_tail.patterns.is_empty()
+    }
+
+    pub fn add(&mut self, Subscription { pattern: text, filters }: &Subscription, entry: Entry) {
+        let (anchors, anchor) = self.anchor_of(text);
         if let Err(at) = anchors.lengths.binary_search(&anchor.len()) {
             anchors.lengths.insert(at, anchor.len());
         }
@@ -62,6 +70,20 @@ impl Index {
         }
     }
 
+    pub fn remove(&mut self, Subscription { pattern: text, filters }: &Subscription, endpoint: usize) {
+        let (anchors, anchor) = self.anchor_of(text);
+        let Some(patterns) = anchors.patterns.get_mut(anchor) else { return };
+        let Some(pattern) = patterns.iter_mut().find(|pattern| pattern.text == *text) else { return };
+        match filters.first() {
+            None => pattern.unfiltered.retain(|entry| entry.endpoint != endpoint),
+            Some((name, values)) => pattern.remove_filtered(name, values, endpoint),
+        }
+        patterns.retain(|pattern| !pattern.unfiltered.is_empty() || !pattern.filtered.is_empty());
+        if patterns.is_empty() {
+            anchors.patterns.remove(anchor);
+        }
+    }
+
     pub fn candidates(&self, subject: &Subject, visit: &mut impl FnMut(Entry)) {
         let kind = subject.kind();
         let heads = self.by_head.find(|length| kind.get(..length));
@@ -74,6 +96,22 @@ impl Index {
             let filtered =
                 pattern.filtered.iter().filter_map(|(name, by_value)| by_value.get(&*subject.value(name)?));
             pattern.unfiltered.iter().chain(filtered.flatten()).copied().for_each(&mut *visit);
+        }
+    }
+}
+
+impl Pattern {
+    fn remove_filtered(&mut self, name: &str, values: &[String], endpoint: usize) {
+        let Some(by_value) = self.filtered.get_mut(name) else { return };
+        for value in values {
+            let Some(entries) = by_value.get_mut(value) else { continue };
+            entries.retain(|entry| entry.endpoint != endpoint);
+            if entries.is_empty() {
+                by_value.remove(value);
+            }
+        }
+        if by_value.is_empty() {
+            self.filtered.remove(name);
         }
     }
 }

@@ -8,6 +8,7 @@ mod subject;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use slab::Slab;
 use smallvec::SmallVec;
 
 use index::Index;
@@ -21,7 +22,8 @@ use crate::name::{EndpointName, QueueId};
 
 #[derive(Default)]
 pub struct Router {
-    endpoints: Vec<(QueueId, Arc<Interest>)>,
+    endpoints: Slab<(QueueId, Arc<Interest>)>,
+    by_name: HashMap<EndpointName, usize>,
     without_tenant: Index,
     by_tenant: HashMap<String, Index>,
     any_tenant: Index,
@@ -31,23 +33,43 @@ pub struct Router {
 
 impl Router {
     pub fn new(endpoints: Vec<(EndpointName, Arc<Interest>)>, catalogue: &Catalogue) -> Self {
-        let mut router = Self::default();
-        for (endpoint, (_, interest)) in endpoints.iter().enumerate() {
-            let index = match &interest.tenant {
-                Tenant::None => &mut router.without_tenant,
-                Tenant::Any => &mut router.any_tenant,
-                Tenant::One(tenant) => router.by_tenant.entry(tenant.clone()).or_default(),
-            };
-            for (entry, subscription) in interest.events.iter().enumerate() {
-                index.add(subscription, index::Entry { endpoint, entry });
-            }
-        }
         let with_filters = catalogue.types(None).into_iter().filter(|known| !known.filters.is_empty());
-        router.named_filters =
-            with_filters.map(|known| (known.kind.clone(), known.filters.clone())).collect();
-        let with_queue =
-            |(name, interest): (_, Arc<Interest>)| (QueueId::new(name, interest.tenant.clone()), interest);
-        Self { endpoints: endpoints.into_iter().map(with_queue).collect(), ..router }
+        let named_filters = with_filters.map(|known| (known.kind.clone(), known.filters.clone())).collect();
+        let mut router = Self { named_filters, ..Self::default() };
+        for (name, interest) in endpoints {
+            router.put(name, interest);
+        }
+        router
+    }
+
+    /// Adds an endpoint, or replaces the one of that name.
+    pub fn put(&mut self, name: EndpointName, interest: Arc<Interest>) {
+        self.remove(&name);
+        let endpoint =
+            self.endpoints.insert((QueueId::new(name.clone(), interest.tenant.clone()), interest.clone()));
+        self.by_name.insert(name, endpoint);
+        let index = self.index_of(&interest.tenant);
+        for (entry, subscription) in interest.events.iter().enumerate() {
+            index.add(subscription, index::Entry { endpoint, entry });
+        }
+    }
+
+    pub fn remove(&mut self, name: &EndpointName) {
+        let Some(endpoint) = self.by_name.remove(name) else { return };
+        let (_, interest) = self.endpoints.remove(endpoint);
+        let index = self.index_of(&interest.tenant);
+        interest.events.iter().for_each(|subscription| index.remove(subscription, endpoint));
+        if let (true, Tenant::One(tenant)) = (index.is_empty(), &interest.tenant) {
+            self.by_tenant.remove(tenant);
+        }
+    }
+
+    fn index_of(&mut self, tenant: &Tenant) -> &mut Index {
+        match tenant {
+            Tenant::None => &mut self.without_tenant,
+            Tenant::Any => &mut self.any_tenant,
+            Tenant::One(tenant) => self.by_tenant.entry(tenant.clone()).or_default(),
+        }
     }
 
     pub fn recipients(&self, event: &Draft) -> SmallVec<[&QueueId; 4]> {

@@ -101,6 +101,36 @@ proptest! {
     #![proptest_config(crate::seeded(300))]
 
     #[test]
+    fn a_router_that_is_changed_equals_one_that_is_built_anew(
+        changes in prop::collection::vec((0..5u8, prop::option::of(("[ab*]{1,2}", 0..3u8, 0..3u8))), 1..40),
+    ) {
+        let (mut router, mut endpoints) = (Router::default(), std::collections::BTreeMap::new());
+        for (name, wish) in changes {
+            let name: EndpointName = name.to_string().parse().unwrap();
+            let Some((pattern, filter, tenant)) = wish else {
+                router.remove(&name);
+                endpoints.remove(&name);
+                continue;
+            };
+            let by_n = [("n", &["1", "2"][..usize::from(filter)])];
+            let filters = &by_n[..usize::from(filter > 0)];
+            let tenant = [Tenant::None, Tenant::Any, Tenant::One("t".into())][usize::from(tenant)].clone();
+            let interest = Arc::new(Interest { tenant, ..filtered(&pattern, filters) });
+            router.put(name.clone(), interest.clone());
+            endpoints.insert(name, interest);
+        }
+        let anew = Router::new(endpoints.clone().into_iter().collect(), &Catalogue::default());
+        for (kind, tenant, payload) in [("a", None, "{}"), ("ab", Some("t"), r#"{"n":1}"#), ("b", None, r#"{"n":2}"#)] {
+            let event = Draft { kind: kind.into(), tenant: tenant.map(Into::into), payload, ..Draft::default() };
+            let mut found = router.recipients(&event);
+            found.sort_by_key(|queue| queue.endpoint().clone());
+            prop_assert_eq!(found, anew.recipients(&event));
+        }
+        endpoints.keys().for_each(|name| router.remove(name));
+        prop_assert!(router.by_tenant.is_empty() && router.without_tenant.is_empty() && router.any_tenant.is_empty());
+    }
+
+    #[test]
     fn the_index_finds_what_trying_every_pattern_finds(
         endpoints in prop::collection::vec(prop::collection::vec("[ab.*]{1,5}", 1..3), 1..12),
         kind in "[ab.]{1,5}",
