@@ -104,6 +104,9 @@ pub struct Selection {
     /// Only this tenant's among `ids`, since tenants may share an id.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tenant: Option<String>,
+    /// Only those of this type among `ids`.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub kind: Option<String>,
     /// Those that died since then.
     pub since: Option<When>,
     #[serde(default)]
@@ -141,10 +144,9 @@ async fn apply(
     selection: Selection,
     change: fn(&Store, &QueueId, &DeadChoice) -> io::Result<u64>,
 ) -> Result<(Vec<String>, u64), Refusal> {
-    if selection.tenant.is_some() && selection.ids.is_none() {
-        return Err(
-            Code::InvalidField.because("`tenant` narrows `ids`; give those too, or else an `endpoint`")
-        );
+    if (selection.tenant.is_some() || selection.kind.is_some()) && selection.ids.is_none() {
+        return Err(Code::InvalidField
+            .because("`tenant` or `type` narrows `ids`; give those too, or else an `endpoint`"));
     }
     if matches!(selection, Selection { endpoint: None, ids: None, since: None, all: false, .. }) {
         return Err(
@@ -155,7 +157,9 @@ async fn apply(
         let mut seqs = BTreeSet::new();
         for id in selection.ids.iter().flatten() {
             store.read_events(&store.events_with_id(id)?, |event| {
-                if selection.tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant)) {
+                if selection.tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant))
+                    && selection.kind.as_deref().is_none_or(|kind| event.kind == kind)
+                {
                     seqs.insert(event.seq);
                 }
             })?;

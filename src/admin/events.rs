@@ -1,25 +1,33 @@
 //! One event's story.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 use std::io;
+use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tokio::time::{sleep, timeout};
 use utoipa::ToSchema;
 
 use super::attempts::{AttemptView, Outcome, verdicts};
 use super::lookup::{EventQuery, EventSummary, Lookup, look_up, not_found};
 use super::{Answer, Named, Params, Running, at_store};
 use crate::config::Config;
+use crate::daemon::Daemon;
 use crate::event::{Event, Refusal, Seq};
 use crate::store::{Delivery, Place, Runs, Search, Store};
 use crate::time::WallTime;
 
 const MOST_ATTEMPTS: usize = 20_000;
 const MOST_OTHERS: usize = 100;
+const ANSWER_PATIENCE: Duration = Duration::from_millis(100);
+/// A driver whose store is failing must not hold up the answer.
+const DRIVER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// An accepted event, in a form that can be submitted again.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -87,6 +95,8 @@ pub struct Story {
 pub struct Recipient {
     pub endpoint: String,
     pub state: Progress,
+    /// A request with the event awaits its answer.
+    pub in_flight: bool,
     /// The id that the receiver sees, if it is not the event's own.
     pub wire_id: Option<String>,
     /// Why it is dead, or why it waits.
@@ -125,20 +135,63 @@ pub async fn show(
     Named(id): Named,
     Params(query): Params<EventQuery>,
 ) -> Answer<EventView> {
-    let config = daemon.config();
-    let mut view = at_store(&daemon, move |store| find(store, &config, &id, &query)).await?;
+    let (config, sought) = (daemon.config(), id.clone());
+    let (lookup, deliveries) = at_store(&daemon, move |store| {
+        let lookup = look_up(store, &sought, &query)?;
+        let deliveries = store.deliveries(lookup.seq)?;
+        Ok((lookup, deliveries))
+    })
+    .await?;
+    let in_flight = in_flight(&daemon, lookup.seq, deliveries).await;
+    let mut view = at_store(&daemon, move |store| find(store, &config, &id, lookup)).await?;
     let waits =
         |recipient: &&mut Recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying);
     for recipient in view.story.recipients.iter_mut().filter(waits) {
         let state = daemon.drivers.stats(&recipient.endpoint).state;
-        recipient.reason =
-            (state != crate::delivery::State::Active).then(|| format!("the endpoint is {state}"));
+        recipient.in_flight = in_flight.contains(&recipient.endpoint);
+        if recipient.in_flight {
+            (recipient.reason, recipient.next_attempt_at) = (Some("it is in flight".into()), None);
+        } else if state != crate::delivery::State::Active {
+            recipient.reason = Some(format!("the endpoint is {state}"));
+        }
     }
     Ok(Json(view))
 }
 
-fn find(store: &Store, config: &Config, id: &str, query: &EventQuery) -> Result<EventView, Refusal> {
-    let (Lookup { seq, position, mut others }, mut found) = (look_up(store, id, query)?, None);
+/// The endpoints that are sending the event. Once this returns, the store knows how the others have fared.
+async fn in_flight(daemon: &Daemon, seq: Seq, deliveries: Vec<Delivery>) -> HashSet<String> {
+    let waiting =
+        deliveries.into_iter().filter(|to| matches!(to.place, Some(Place::Waiting | Place::Retrying { .. })));
+    let mut asked = FuturesUnordered::new();
+    for Delivery { queue_name, .. } in waiting {
+        asked.push(async move {
+            let answer = timeout(DRIVER_TIMEOUT, is_still_sending(daemon, &queue_name, seq)).await;
+            (answer == Ok(Some(true)), queue_name)
+        });
+    }
+    let mut sending = HashSet::new();
+    while let Some((is_sending, name)) = asked.next().await {
+        if is_sending {
+            sending.insert(name);
+        }
+    }
+    sending
+}
+
+/// Waits a moment, since whoever has just seen the event arrive asks while the answer is on its way.
+async fn is_still_sending(daemon: &Daemon, endpoint: &str, seq: Seq) -> Option<bool> {
+    let (driver, deadline) = (daemon.drivers.get(endpoint)?, Instant::now() + ANSWER_PATIENCE);
+    while driver.is_sending(seq).await? {
+        if Instant::now() >= deadline {
+            return Some(true);
+        }
+        sleep(ANSWER_PATIENCE / 10).await;
+    }
+    Some(false)
+}
+
+fn find(store: &Store, config: &Config, id: &str, lookup: Lookup) -> Result<EventView, Refusal> {
+    let (Lookup { seq, position, mut others, .. }, mut found) = (lookup, None);
     // An attempt is recorded before its event moves, so asking this first never shows a move without its cause.
     let deliveries = store.deliveries(seq)?;
     store.read_events(&Runs::one(seq), |event| {
@@ -188,6 +241,7 @@ fn recipients(
         Recipient {
             endpoint: queue_name,
             state,
+            in_flight: false,
             wire_id: wire_id.filter(|wire_id| wire_id != id),
             reason,
             next_attempt_at,

@@ -1,5 +1,7 @@
 //! Finds one event by its id, which several may have.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -39,6 +41,8 @@ pub struct EventSummary {
 pub struct Lookup {
     pub seq: Seq,
     pub position: usize,
+    /// A different event matches as well. Copies that were sent again are not different.
+    pub is_ambiguous: bool,
     /// Newest first.
     pub others: Vec<EventSummary>,
 }
@@ -48,7 +52,7 @@ pub fn look_up(store: &Store, id: &str, query: &EventQuery) -> Result<Lookup, Re
     if known.is_empty() && looks_derived(id) {
         known = delivered_as(store, id)?;
     }
-    let (mut kept, mut chosen) = (Vec::new(), None);
+    let (mut kept, mut chosen, mut matches) = (Vec::new(), None, HashSet::new());
     let at_endpoint = query.endpoint.as_deref().map(|name| store.routed_to(name, &known)).transpose()?;
     store.read_events(&known, |event| {
         let position = kept.len() + 1;
@@ -58,6 +62,7 @@ pub fn look_up(store: &Store, id: &str, query: &EventQuery) -> Result<Lookup, Re
             && at_endpoint.as_ref().is_none_or(|events| events.contains(event.seq))
         {
             chosen = Some((event.seq, position));
+            matches.insert([event.tenant, event.source, Some(event.kind)].map(|part| part.map(String::from)));
         }
         kept.push(EventSummary {
             position,
@@ -70,7 +75,7 @@ pub fn look_up(store: &Store, id: &str, query: &EventQuery) -> Result<Lookup, Re
     let Some((seq, position)) = chosen else { return Err(not_found(id, !known.is_empty(), kept.len())) };
     kept.remove(position - 1);
     kept.reverse();
-    Ok(Lookup { seq, position, others: kept })
+    Ok(Lookup { seq, position, is_ambiguous: matches.len() > 1, others: kept })
 }
 
 /// The event that a receiver knows by a derived id. Only its attempts record that.

@@ -15,6 +15,7 @@ pub mod paging;
 mod pending;
 pub mod preview;
 pub mod registration;
+pub mod resend;
 mod severity;
 pub mod slowdown;
 pub mod status;
@@ -62,6 +63,8 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .routes(routes!(metrics::metrics))
         .routes(routes!(event_types::list))
         .routes(routes!(events::show))
+        .routes(routes!(resend::resend))
+        .routes(routes!(resend::submit))
         .routes(routes!(attempts::list))
         .routes(routes!(endpoints::list, registration::create))
         .routes(routes!(endpoints::show, registration::update, registration::delete))

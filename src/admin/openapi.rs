@@ -33,6 +33,9 @@ pub fn completed(generated: &utoipa::openapi::OpenApi) -> Value {
         description["components"]["schemas"][name] = schema.clone();
     }
     description["components"]["securitySchemes"]["token"] = json!({ "type": "http", "scheme": "bearer" });
+    for part in ["requestBody", "responses"] {
+        description["paths"]["/v1/endpoints/{name}/events"]["post"][part] = added["submit"][part].clone();
+    }
     description["paths"][EVENTS_PATH]["post"] = added["submit"].take();
     description["paths"][PATH]["get"] = added["describe"].take();
     let body = json!({ "schema": { "$ref": "#/components/schemas/ErrorBody" } });

@@ -23,6 +23,8 @@ use crate::event::Refusal;
 
 pub struct Client {
     socket: PathBuf,
+    /// Where `submit` posts.
+    events_target: String,
     wants_json: bool,
     runtime: Runtime,
 }
@@ -65,6 +67,13 @@ impl Client {
         Self::at(sockets(globals)?.events, globals)
     }
 
+    /// Submits to one `endpoint` alone if that is given, which only an admin may.
+    pub fn producer_for(endpoint: Option<&str>, globals: &Globals) -> Result<Self, Failure> {
+        let Some(name) = endpoint else { return Self::producer(globals) };
+        let events_target = format!("/v1/endpoints/{}/events", crate::text::url_encoded(name));
+        Ok(Self { events_target, ..Self::admin(globals)? })
+    }
+
     pub fn admin(globals: &Globals) -> Result<Self, Failure> {
         let Sockets { events, admin } = sockets(globals)?;
         if globals.socket.is_none() {
@@ -83,6 +92,7 @@ impl Client {
     fn at(socket: PathBuf, globals: &Globals) -> Result<Self, Failure> {
         Ok(Self {
             socket,
+            events_target: EVENTS_PATH.into(),
             wants_json: globals.json,
             runtime: tokio::runtime::Builder::new_current_thread().enable_io().build()?,
         })
@@ -130,7 +140,7 @@ impl Client {
     }
 
     pub fn submit(&self, events: Bytes) -> Result<Result<Reply, Refusal>, Failure> {
-        self.exchange(Method::POST, EVENTS_PATH, events)
+        self.exchange(Method::POST, &self.events_target, events)
     }
 
     fn ask(&self, method: Method, target: &str, body: Bytes) -> Result<Reply, Failure> {

@@ -59,6 +59,9 @@ pub struct Choice {
     /// Only this tenant's among those ids
     #[arg(long, requires = "ids")]
     tenant: Option<String>,
+    /// Only those of this type among those ids
+    #[arg(long = "type", value_name = "TYPE", requires = "ids")]
+    kind: Option<String>,
     #[command(flatten)]
     filter: Filter,
     /// Every dead event
@@ -74,9 +77,9 @@ impl Filter {
 
 impl Choice {
     fn apply(self, client: &Client, path: &str, done: &str) -> Outcome {
-        let Self { ids, tenant, filter: Filter { endpoint, since }, all } = self;
+        let Self { ids, tenant, kind, filter: Filter { endpoint, since }, all } = self;
         let selection =
-            Selection { endpoint, tenant, since, all, ids: Some(ids).filter(|ids| !ids.is_empty()) };
+            Selection { endpoint, tenant, kind, since, all, ids: Some(ids).filter(|ids| !ids.is_empty()) };
         client.post(path, &selection)?.show(|changed: Count| match changed.count {
             0 if selection.ids.is_some() => {
                 Err(Exit::No.because("no such event is dead; `hookspool show ID` says where it is"))
@@ -89,7 +92,7 @@ impl Choice {
         let which = if self.ids.is_empty() {
             "all dead events".into()
         } else {
-            count(self.ids.len() as u64, "dead event")
+            format!("every dead event with {}", if self.ids.len() == 1 { "this id" } else { "these ids" })
         };
         let whose = self.filter.endpoint.as_ref().map(|name| format!(" of {name}")).unwrap_or_default();
         let when = self.filter.since.map(|since| format!(" that died since {}", since.0)).unwrap_or_default();
@@ -110,6 +113,11 @@ impl Command {
                 choice.apply(&client, "/v1/dead/purge", "Purged")
             }
             Self::Export(filter) => {
+                let name = filter.endpoint.as_deref().unwrap_or("NAME");
+                output::hint(&format!(
+                    "`send --file` gives these to every endpoint that wants them; \
+                     add `--endpoint {name}` for that one alone, or use `dead replay`"
+                ));
                 let write = |item: &str| {
                     let event =
                         serde_json::to_string(&parse::<EventBody>(item)?).map_err(std::io::Error::other)?;

@@ -1,4 +1,4 @@
-//! `log` and `show`.
+//! `log`, `show` and `resend`.
 
 use std::time::Duration;
 
@@ -6,13 +6,15 @@ use clap::Args;
 
 use super::client::{Client, parse};
 use super::output::{self, bold, paint};
-use super::{Failure, Globals, Outcome, typed};
+use super::{Exit, Failure, Globals, Outcome, typed};
 use crate::admin::Severity;
 use crate::admin::attempts::{self, AttemptQuery, AttemptView};
 use crate::admin::events::{EventBody, Recipient, Story};
 use crate::admin::lookup::{EventQuery, EventSummary};
 use crate::admin::paging::When;
+use crate::admin::resend;
 use crate::json;
+use crate::store::Receipt;
 use crate::text::{count, excerpt, printable, url_encoded};
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(250);
@@ -122,6 +124,15 @@ fn row(attempt: &AttemptView) -> [String; 8] {
 #[derive(Args)]
 #[command(after_help = "Example:\n  hookspool show order-1042-paid")]
 pub struct Show {
+    #[command(flatten)]
+    which: WhichEvent,
+    /// The one that went to this endpoint, if several events have the id
+    #[arg(short, long, value_name = "NAME")]
+    endpoint: Option<String>,
+}
+
+#[derive(Args)]
+struct WhichEvent {
     /// The event's id, or the one that a receiver saw
     id: String,
     /// Whose event, if several tenants have the id
@@ -130,17 +141,39 @@ pub struct Show {
     /// Of which type, if several events have the id
     #[arg(long = "type", value_name = "TYPE")]
     kind: Option<String>,
-    /// The one that went to this endpoint, if several events have the id
-    #[arg(short, long, value_name = "NAME")]
-    endpoint: Option<String>,
-    /// Which of several events that have the id, from 1 for the oldest [default: the newest]
+    /// Which of several events that have the id, from 1 for the oldest
     #[arg(long, value_name = "N")]
     position: Option<usize>,
 }
 
+/// Send a kept event again, to one endpoint
+#[derive(Args)]
+#[command(after_help = "Example:\n  hookspool resend order-1042-paid --endpoint crm")]
+pub struct Resend {
+    #[command(flatten)]
+    which: WhichEvent,
+    /// Who gets it, even if it did not want the event before
+    #[arg(short, long, value_name = "NAME")]
+    endpoint: String,
+}
+
+impl Resend {
+    pub fn run(self, globals: &Globals) -> Outcome {
+        let Self { which: WhichEvent { id, tenant, kind, position }, endpoint } = self;
+        let (path, body) = (
+            format!("/v1/events/{}/resend", url_encoded(&id)),
+            resend::Resend { endpoint, tenant, kind, position },
+        );
+        Client::admin(globals)?.post(&path, &body)?.show(|receipt: Receipt| match receipt.endpoints {
+            0 => Err(Exit::TryLater.because("the endpoint's backlog is full, so the event was not queued")),
+            _ => output::line(printable(&format!("{}  queued for {}", receipt.id, body.endpoint))),
+        })
+    }
+}
+
 impl Show {
     pub fn run(self, globals: &Globals) -> Outcome {
-        let Self { id, tenant, kind, endpoint, position } = self;
+        let Self { which: WhichEvent { id, tenant, kind, position }, endpoint } = self;
         let query = EventQuery { tenant, kind, endpoint, position };
         let reply = Client::admin(globals)?.get(&format!("/v1/events/{}", url_encoded(&id)), &query)?;
         reply.show(|story: Story| {
@@ -177,7 +210,7 @@ fn show_others(others: &[EventSummary]) -> Outcome {
 }
 
 fn show_recipient(recipient: &Recipient) -> Outcome {
-    let Recipient { endpoint, state, wire_id, reason, next_attempt_at, attempts } = recipient;
+    let Recipient { endpoint, state, wire_id, reason, next_attempt_at, attempts, .. } = recipient;
     let reason = reason.as_ref().map(|reason| format!(": {}", printable(reason))).unwrap_or_default();
     let next =
         next_attempt_at.map(|due| format!("; the next try is due {}", due.awaited())).unwrap_or_default();

@@ -112,6 +112,7 @@ enum Command {
     Status,
     Log(history::Log),
     Show(history::Show),
+    Resend(history::Resend),
     /// Read the config again, as SIGHUP does, and say how it went
     Reload,
     #[command(subcommand)]
@@ -142,6 +143,7 @@ pub fn main() -> ExitCode {
         Command::Status => status::show(&globals),
         Command::Log(log) => log.run(&globals),
         Command::Show(show) => show.run(&globals),
+        Command::Resend(resend) => resend.run(&globals),
         Command::Reload => status::reload(&globals),
         Command::Endpoint(command) => command.run(&globals),
         Command::Dead(command) => command.run(&globals),

@@ -25,18 +25,22 @@ const LARGEST_PAYLOAD: u64 = 64 << 20;
 /// A pipe that stays open and empty for this long has a slow writer.
 const PIPE_PATIENCE: Duration = Duration::from_millis(10);
 
-/// Submit an event, or a file of them
+/// Submit an event, or a file of them, to every endpoint that wants it
 #[derive(Args)]
 #[command(after_help = r#"Examples:
   hookspool send order.paid '{"total": 1250}' --id order-1042-paid
   jq .order order.json | hookspool send order.paid -
-  hookspool send --file events.jsonl"#)]
+  hookspool send --file events.jsonl
+  hookspool send --file dead.jsonl --endpoint crm"#)]
 pub struct Send {
     #[command(flatten)]
     event: GivenEvent,
     /// A file of events, or - for standard input: one event, an array, or JSON Lines, gzipped or not
     #[arg(short, long, conflicts_with = "GivenEvent")]
     file: Option<PathBuf>,
+    /// Send to this endpoint alone, and even what was sent before, as for its `dead export`
+    #[arg(short, long, value_name = "NAME")]
+    endpoint: Option<String>,
 }
 
 #[derive(Args)]
@@ -70,13 +74,13 @@ pub struct GivenEvent {
 impl Send {
     pub fn run(self, globals: &Globals) -> Outcome {
         if let Some(path) = &self.file {
-            return send_file(path, globals);
+            return send_file(path, self.endpoint.as_deref(), globals);
         }
         let event = self.event.to_json()?;
         if self.event.payload.is_none() {
             self.event.warn_of_unread_input();
         }
-        let reply = Client::producer(globals)?
+        let reply = Client::producer_for(self.endpoint.as_deref(), globals)?
             .submit(event.into())?
             .map_err(|refusal| Failure::refused(refusal, Exit::BadEvent))?;
         if reply.config_is_stale {

@@ -26,21 +26,26 @@ struct Tally {
     skipped: u64,
     #[serde(skip)]
     config_is_stale: bool,
+    /// The most endpoints that one event went to.
+    #[serde(skip)]
+    widest_reach: usize,
 }
 
-pub fn send_file(path: &Path, globals: &Globals) -> Outcome {
+pub fn send_file(path: &Path, endpoint: Option<&str>, globals: &Globals) -> Outcome {
     let mut tally = Tally::default();
-    upload(path, &Client::producer(globals)?, &mut tally).map_err(|Failure { exit, message }| {
-        let progress = match tally.accepted + tally.duplicates {
-            0 if exit == Exit::Unreachable => String::new(),
-            0 => "; nothing was sent".into(),
-            sent => format!("; {} went through before that", count(sent, "event")),
-        };
-        exit.because(format!(
-            "{}: {message}{progress}",
-            if path == "-" { "standard input".as_ref() } else { path }.display()
-        ))
-    })?;
+    upload(path, &Client::producer_for(endpoint, globals)?, &mut tally).map_err(
+        |Failure { exit, message }| {
+            let progress = match tally.accepted + tally.duplicates {
+                0 if exit == Exit::Unreachable => String::new(),
+                0 => "; nothing was sent".into(),
+                sent => format!("; {} went through before that", count(sent, "event")),
+            };
+            exit.because(format!(
+                "{}: {message}{progress}",
+                if path == "-" { "standard input".as_ref() } else { path }.display()
+            ))
+        },
+    )?;
     if globals.json {
         return output::json(&serde_json::json!(tally).to_string());
     }
@@ -49,6 +54,9 @@ pub fn send_file(path: &Path, globals: &Globals) -> Outcome {
     }
     if tally.unrouted > 0 {
         output::warning(&format!("no endpoint wants {} of them", tally.unrouted));
+    }
+    if tally.widest_reach > 1 {
+        output::hint("events went to every endpoint that wants them; --endpoint NAME sends to one alone");
     }
     let duplicates = if tally.duplicates > 0 {
         format!(", and skipped {}", count(tally.duplicates, "duplicate"))
@@ -98,6 +106,7 @@ fn submit(client: &Client, events: &[(String, usize)], tally: &mut Tally) -> Out
             }
             for receipt in parse::<Vec<Receipt>>(&reply.text)? {
                 *if receipt.duplicate { &mut tally.duplicates } else { &mut tally.accepted } += 1;
+                tally.widest_reach = tally.widest_reach.max(receipt.endpoints);
                 tally.unrouted += u64::from(receipt.is_unrouted());
                 tally.skipped += u64::from(receipt.skipped.is_some());
             }
@@ -107,8 +116,9 @@ fn submit(client: &Client, events: &[(String, usize)], tally: &mut Tally) -> Out
             events.chunks(events.len().div_ceil(2)).try_for_each(|half| submit(client, half, tally))
         }
         Err(refusal) => {
+            let line = refusal.index.and_then(|index| events.get(index)).map_or(first_line, |(_, line)| line);
             let Failure { exit, message } = Failure::refused(refusal, Exit::BadEvent);
-            Err(exit.because(format!("line {first_line}: {message}")))
+            Err(exit.because(format!("line {line}: {message}")))
         }
     }
 }

@@ -70,6 +70,7 @@ pub fn replay_button(visit: &Visit, endpoint: &str, event: &EventBody, back: &st
         html! {
             input type="hidden" name="endpoint" value=(endpoint);
             @if let Some(tenant) = &event.tenant { input type="hidden" name="tenant" value=(tenant); }
+            input type="hidden" name="type" value=(event.kind);
             input type="hidden" name="back" value=(back);
             button name="id" value=(id) aria-label={ "Replay " (id) } { "Replay" }
         },
@@ -81,6 +82,7 @@ pub async fn replay(Posted(visit, form): Posted) -> Response {
         endpoint: form.get("endpoint").map(Into::into),
         ids: form.untrimmed("id").map(|id| vec![id.into()]),
         tenant: form.get("tenant").map(Into::into),
+        kind: form.get("type").map(Into::into),
         since: None,
         all: form.get("all").is_some(),
     };

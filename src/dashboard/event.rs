@@ -106,7 +106,9 @@ fn timeline(visit: &Visit, event: &EventBody, recipient: &Recipient, here: &str)
                 @if let Some(due) = recipient.next_attempt_at {
                     li { "The next try is due " (due.awaited()) }
                 }
-                @if let Some(reason) = &recipient.reason {
+                @if recipient.in_flight {
+                    li { "In flight: the receiver has not answered yet" }
+                } @else if let Some(reason) = &recipient.reason {
                     li { @if recipient.state == Progress::Dead { "Dead: " } @else { "Waiting: " } (reason) }
                 } @else if recipient.state == Progress::Pending {
                     li { "Waiting for its turn, or for its batch" }

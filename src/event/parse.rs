@@ -42,6 +42,12 @@ impl<'a> Drafts<'a> {
         self.index == 1 && matches!(self.peek(), None | Some(b']'))
     }
 
+    /// Puts a refusal down to the event that was given last.
+    pub fn blame_last(&mut self, refusal: Refusal) -> Refusal {
+        let has_others = self.is_bulk() || self.peek().is_some();
+        Refusal { index: self.index.checked_sub(1).filter(|_| has_others), ..refusal }
+    }
+
     fn peek(&mut self) -> Option<u8> {
         let rest = self.text[self.at..].trim_start_matches([' ', '\t', '\r', '\n', '\u{feff}']);
         self.at = self.text.len() - rest.len();

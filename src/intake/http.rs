@@ -11,8 +11,9 @@ use hyper::body::Body;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::budget::{Room, SMALL};
-use super::{GZIP_MAGIC, Intake, RECEIPT_SIZE, gzip};
+use super::{GZIP_MAGIC, Intake, RECEIPT_SIZE, gzip, route_to};
 use crate::event::{Code, Drafts, Refusal, check_id, cloud_event};
+use crate::name::QueueId;
 use crate::store::{Receipt, Submission};
 use crate::text;
 use crate::units::{show_duration, show_size};
@@ -31,10 +32,23 @@ impl<B: Body<Data = Bytes, Error: Send> + Send + Unpin + 'static> RequestBody fo
 impl Intake {
     /// Gives the body of the 202 answer.
     pub async fn post(self: &Arc<Self>, request: Request<impl RequestBody>) -> Result<Bytes, Refusal> {
-        self.take(request).await.inspect_err(|refusal| self.note_refusal(refusal))
+        self.take(request, None).await.inspect_err(|refusal| self.note_refusal(refusal))
     }
 
-    async fn take(self: &Arc<Self>, request: Request<impl RequestBody>) -> Result<Bytes, Refusal> {
+    /// As [`Self::post`], but for one queue in place of those that want the events.
+    pub async fn post_to(
+        self: &Arc<Self>,
+        queue: QueueId,
+        request: Request<impl RequestBody>,
+    ) -> Result<Bytes, Refusal> {
+        self.take(request, Some(queue)).await
+    }
+
+    async fn take(
+        self: &Arc<Self>,
+        request: Request<impl RequestBody>,
+        only: Option<QueueId>,
+    ) -> Result<Bytes, Refusal> {
         let (head, mut incoming) = request.into_parts();
         let says_gzip = gzip::is_announced(&head.headers);
         let read = match &says_gzip {
@@ -51,10 +65,10 @@ impl Intake {
         }
         let _room_to_store = self.budget.room_to_store(body.len()).await;
         let (submission, is_bulk) = if body.len() <= MOST_PARSED_IN_PLACE {
-            self.parse(&head.headers, body)?
+            self.parse(&head.headers, body, only)?
         } else {
             let intake = self.clone();
-            crate::blocking(move || intake.parse(&head.headers, body)).await?
+            crate::blocking(move || intake.parse(&head.headers, body, only)).await?
         };
         let receipts = self.commit(submission).await?;
         let json = to_json(&receipts, is_bulk);
@@ -108,7 +122,12 @@ impl Intake {
     }
 
     /// Also says whether the answer is an array.
-    fn parse(&self, headers: &HeaderMap, body: Bytes) -> Result<(Submission, bool), Refusal> {
+    fn parse(
+        &self,
+        headers: &HeaderMap,
+        body: Bytes,
+        only: Option<QueueId>,
+    ) -> Result<(Submission, bool), Refusal> {
         let mut text = text::decode(&body).map_err(|why| Code::Malformed.because(why))?;
         if cloud_event::is_binary(headers) {
             text = cloud_event::structured(headers, &text)?.into();
@@ -126,7 +145,12 @@ impl Intake {
             {
                 draft.id = Some(id_in(key)?.into());
             }
-            self.spool.route(&draft, &mut submission);
+            match &only {
+                None => self.spool.route(&draft, &mut submission),
+                Some(queue) => {
+                    route_to(queue, &draft, &mut submission).map_err(|refusal| drafts.blame_last(refusal))?
+                }
+            }
         }
         Ok((submission, drafts.is_bulk()))
     }

@@ -1,6 +1,7 @@
 //! Takes events from producers, over HTTP and as lines, in bounded memory.
 
 mod budget;
+mod direct;
 mod gzip;
 mod http;
 mod lines;
@@ -14,6 +15,7 @@ use arc_swap::ArcSwap;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 use budget::Budget;
+pub use direct::route_to;
 pub use gzip::GZIP_MAGIC;
 
 use crate::config::IntakeLimits;

@@ -48,13 +48,14 @@ impl Entry {
 }
 
 /// The acknowledgement of one event.
-#[derive(Clone, Debug, PartialEq, serde::Deserialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
 pub struct Receipt {
     #[schema(value_type = String)]
     pub id: Id,
     pub duplicate: bool,
     pub endpoints: usize,
     /// Endpoints that want the event and do not get it, because their backlog is full.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Vec<String>>)]
     pub skipped: Option<Arc<[String]>>,
 }

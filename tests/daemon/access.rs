@@ -19,7 +19,7 @@ fn routes(daemon: &Daemon) -> Vec<String> {
 fn producers_reach_nothing_but_intake_and_health_and_strangers_only_health() {
     let daemon = Daemon::start(LISTEN);
     let routes = routes(&daemon);
-    assert_eq!(routes.len(), 27);
+    assert_eq!(routes.len(), 29);
     for line in &routes {
         let by_socket = exchange(
             daemon.connect("events.sock").unwrap(),

@@ -29,6 +29,7 @@ mod producers;
 mod receivers;
 mod registration;
 mod reload;
+mod shared_ids;
 mod templates;
 mod tenants;
 mod tls;
