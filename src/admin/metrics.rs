@@ -140,6 +140,11 @@ impl Scrape {
                 self.status.reload_error.is_some().into(),
             ),
             (
+                "config_changed",
+                "1 if the config has changed on disk since it was loaded",
+                self.status.changed_file.is_some().into(),
+            ),
+            (
                 "start_time_seconds",
                 "When the daemon started, in Unix time",
                 self.status.started_at.as_seconds() as u64,

@@ -41,6 +41,16 @@ class Api(Case):
         for name in ("structured", "binary"):
             self.assertEqual(self.cli("show", name)["context"], {"source": "/shop", "subject": 'Zürich "7" 100%'})
 
+    def test_cloud_events_of_two_sources_may_share_an_id(self):
+        for source in ("/shop", "/warehouse"):
+            message = to_binary_event(cloud_event("urn:order:7.1", source))
+            self.assertFalse(self.submit(message.body, message.headers)["duplicate"])
+        self.api("POST", "/v1/events/urn%3Aorder%3A7.1/resend", {"endpoint": "crm", "position": 1})
+        self.api("POST", "/v1/endpoints/crm/events", [{"type": "a", "id": "direct", "payload": 1}], status=202)
+        self.assertEqual(self.settled()["crm"]["delivered"], 4)
+        self.assertEqual(len({json.loads(json.loads(line)["body"])["id"] for line in self.log.read_text().splitlines()}), 3)
+        self.assertEqual(len(self.cli("show", "urn:order:7.1")["others"]), 2)
+
     def test_events_in_every_shape_are_described(self):
         self.submit({"type": "a", "data": None}, {"Idempotency-Key": "e1"})
         full = {"type": "a", "payload": [], "id": 7, "tenant": 7, "timestamp": 1769851800.5, "ttl": 60, "key": "k", "context": {}}

@@ -45,6 +45,18 @@ fn different_events_with_one_id_all_arrive_under_ids_of_their_own() {
 }
 
 #[test]
+fn wire_ids_differ_and_stay_even_where_no_repeat_is_dropped() {
+    let (daemon, receiver) = daemon_and_receiver("storage.dedupe_window = 0\ndefaults.ordered = true");
+    for (count, kind) in (1..).zip(["paid", "refunded", "paid", "refunded"]) {
+        daemon.send(order(kind, "a"));
+        daemon.wait_status("crm", json!({ "delivered": count }));
+        daemon.checkpoint();
+    }
+    let ids = receiver.ids();
+    assert!(ids[0] != ids[1] && ids[..2] == ids[2..], "{ids:?}");
+}
+
+#[test]
 fn solidscale_tells_an_id_from_the_same_with_its_prefix() {
     let receiver = Receiver::ok();
     let keys = "format = 'solidscale'\nallow_http = true\nordered = true";

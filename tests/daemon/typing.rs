@@ -68,6 +68,7 @@ fn status_and_send_say_that_the_config_has_changed_until_it_is_reloaded() {
     assert_eq!(warned(), [false; 4]);
     daemon.configure(&endpoint("crm", &format!("http://{}", closed_port()), ""));
     assert_eq!(warned(), [true; 4]);
+    assert_has(daemon.admin("GET /metrics", "").text, "hookspool_config_changed 1");
     daemon.cli("reload").ok();
     assert_eq!(warned(), [false; 4]);
 }
