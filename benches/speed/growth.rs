@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use futures_util::future::{join, join_all};
 use hookspool::event::Draft;
 use hookspool::name::{QueueId, Tenant};
-use hookspool::store::{Limits, Outcome, Runs, Settlement, Store, Submission, Tries, Want};
+use hookspool::store::{Limits, Outcome, QueueSettings, Runs, Settlement, Store, Submission, Tries, Want};
 use rustix::process::Signal;
 use tokio::time::sleep;
 
 use crate::load::{Events, Messages};
-use crate::process::{Daemon, endpoint, scratch};
+use crate::process::{Daemon, endpoint, megabytes, reset_peak, scratch};
 use crate::receiver::Receiver;
 use crate::report::Report;
 use crate::throughput::{BATCHING, INTAKE};
@@ -38,6 +38,7 @@ pub async fn measure(report: &mut Report) {
     }
     report.measure("growth keys 1M peak MB", many_keys()).await;
     report.measure("growth keys stuck peak MB", stuck_key()).await;
+    report.measure("growth keys 1M stuck MB", many_stuck_keys()).await;
 }
 
 /// Submits the events with these numbers, each made of `fields`. Gives the longest wait for a receipt.
@@ -103,7 +104,7 @@ async fn many_tenants(report: &mut Report) {
         (0..TENANTS).map(|number| paused(&format!("e{number}"), &format!("tenant = 't{number}'"))).collect();
     let mut daemon = Daemon::start(&config, None).await;
     sleep(Duration::from_secs(3)).await;
-    let (idle, began) = (daemon.reset_peak(), Instant::now());
+    let (idle, began) = (reset_peak(daemon.pid()), Instant::now());
     let fields = |number| format!(r#"{},"tenant":"t{}""#, of_type("a"), number % TENANTS);
     let longest = submit(&daemon, 0..2 * MILLION, 1000, fields).await;
     wait_until(&daemon, "e9999", "pending", |pending| pending == 2 * MILLION / TENANTS).await;
@@ -115,25 +116,35 @@ async fn many_tenants(report: &mut Report) {
     report.add("growth tenants restart ms", daemon.restart(Signal::KILL).await.as_secs_f64() * 1e3);
 }
 
+fn tiny_draft() -> Draft<'static> {
+    Draft { kind: "a".into(), payload: "1", ..Draft::default() }
+}
+
+/// Makes the `count` events that wait in a queue await a retry, each by itself.
+fn fail_all(store: &Store, queue: &QueueId, count: u64) {
+    let report = store.queue_report(queue).unwrap();
+    assert_eq!(report.pending - report.retrying, count);
+    let want = Want { fresh_events: count, bytes: usize::MAX, ..Want::default() };
+    let retry = |seq| {
+        let due = store.clock.now() + Duration::from_secs(3600);
+        Settlement { events: Runs::one(seq), outcome: Outcome::Retry { tries: Tries::of_attempts(1), due } }
+    };
+    let claimed = store.claim(queue, want, |_| ()).unwrap().fresh;
+    store.settle(queue, &mut claimed.iter().map(|item| retry(item.seq)).collect()).unwrap();
+}
+
 /// Two bursts of retries that lie 2^20 events apart. No endpoint's pacing lets so many fail so soon, so
-/// this one figure is taken at the store itself.
+/// this figure is taken at the store itself.
 async fn retry_now(retries: u64) -> f64 {
     let (dir, queue) = (scratch(), QueueId::new("crm".parse().unwrap(), Tenant::None));
     let store = Store::open(dir.path(), Limits::default()).unwrap();
-    let (draft, burst) = (Draft { kind: "a".into(), payload: "1", ..Draft::default() }, retries / 2);
+    let (draft, burst) = (tiny_draft(), retries / 2);
     for (events, recipients) in [(burst, &[&queue][..]), ((1 << 20) - burst, &[]), (burst, &[&queue])] {
         let mut submission = Submission::default();
         (0..events).for_each(|_| submission.push(&draft, recipients));
         store.submit(submission).await.unwrap();
     }
-    assert_eq!(store.queue_report("crm").unwrap().pending, retries);
-    let want = Want { fresh_events: retries, bytes: usize::MAX, ..Want::default() };
-    let retry = |seq| {
-        let due = store.clock.now() + Duration::from_secs(3600);
-        Settlement { events: Runs::one(seq), outcome: Outcome::Retry { tries: Tries::of_attempts(1), due } }
-    };
-    let claimed = store.claim(&queue, want, |_| ()).unwrap().fresh;
-    store.settle(&queue, &mut claimed.iter().map(|item| retry(item.seq)).collect()).unwrap();
+    fail_all(&store, &queue, retries);
     store.checkpoint().unwrap();
     let began = Instant::now();
     assert_eq!(store.retry_now(&queue).unwrap(), retries);
@@ -235,4 +246,24 @@ async fn stuck_key() -> f64 {
     submit(&daemon, 0..MILLION, 1000, |_| format!(r#"{},"key":"stuck""#, of_type("a"))).await;
     wait_until(&daemon, "crm", "blocked", |blocked| blocked == MILLION - 1).await;
     daemon.megabytes("VmHWM")
+}
+
+/// What it adds to this process when 1M keys each await a retry, at the store itself as above.
+async fn many_stuck_keys() -> f64 {
+    let (dir, queue) = (scratch(), QueueId::new("crm".parse().unwrap(), Tenant::None));
+    let (before, store) =
+        (reset_peak(std::process::id()), Store::open(dir.path(), Limits::default()).unwrap());
+    store.configure(&queue, QueueSettings { quota: None, ordered_by_key: true });
+    store.attach(&queue);
+    store.start_upkeep().unwrap();
+    for first in (0..MILLION).step_by(1000) {
+        let mut submission = Submission::default();
+        for key in first..first + 1000 {
+            submission.push(&Draft { key: Some(key.to_string().into()), ..tiny_draft() }, &[&queue]);
+        }
+        store.submit(submission).await.unwrap();
+        fail_all(&store, &queue, 1000);
+    }
+    store.close().unwrap();
+    megabytes(std::process::id(), "VmHWM") - before
 }

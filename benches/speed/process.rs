@@ -26,6 +26,19 @@ pub fn endpoint(name: &str, url: &str, more: &str) -> String {
     format!("[[endpoint]]\nname = '{name}'\nurl = '{url}'\nsecret = '{SECRET}'\n{more}\n")
 }
 
+/// `VmRSS` for now, or `VmHWM` for the peak.
+pub fn megabytes(pid: u32, field: &str) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+/// Makes the peak start again from the present megabytes, and gives those.
+pub fn reset_peak(pid: u32) -> f64 {
+    fs::write(format!("/proc/{pid}/clear_refs"), "5").unwrap();
+    megabytes(pid, "VmRSS")
+}
+
 /// Killed when it is dropped.
 pub struct Process(pub Child);
 
@@ -115,17 +128,12 @@ impl Daemon {
         serde_json::from_slice(messages.exchange(request.as_bytes()).await).unwrap()
     }
 
-    /// Makes `VmHWM` start again from the present megabytes, and gives those.
-    pub fn reset_peak(&self) -> f64 {
-        fs::write(format!("/proc/{}/clear_refs", self.process.0.id()), "5").unwrap();
-        self.megabytes("VmRSS")
+    pub fn pid(&self) -> u32 {
+        self.process.0.id()
     }
 
-    /// `VmRSS` for now, or `VmHWM` for the peak.
     pub fn megabytes(&self, field: &str) -> f64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
-        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+        megabytes(self.pid(), field)
     }
 
     /// What it has made the disk write.

@@ -50,6 +50,7 @@ const TARGETS: &[(&str, &str, Bound)] = &[
     ("growth neighbour of replay longest ms", "", AtMost(100.0)),
     ("growth neighbour of keep_dead longest ms", "", AtMost(100.0)),
     ("growth keys 1M peak MB", "", AtMost(64.0)),
+    ("growth keys 1M stuck MB", "", AtMost(64.0)),
     ("growth keys stuck peak MB", "", AtMost(64.0)),
 ];
 

@@ -100,11 +100,9 @@ impl Store {
         self.journal.read_all(std::slice::from_ref(&(first..Seq::MAX)), |record| {
             let event = &record.event;
             if event.seq >= ids_end && record.stamp.generated_id.is_none() {
-                self.ids.insert(Identity::of(event).entry(
-                    self.folder.salt,
-                    event.seq,
-                    record.stamp.accepted.moment,
-                ));
+                let keys = Identity::of(event).keys(self.folder.salt);
+                keys.entries(event.seq, record.stamp.accepted.moment)
+                    .for_each(|entry| self.ids.insert(entry));
             }
             if let Some(tenant) = event.tenant.filter(|_| event.seq >= timeline_end) {
                 timeline.add(self, tenant, event.seq..event.seq + 1);

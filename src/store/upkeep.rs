@@ -11,6 +11,8 @@ use super::journal::Usage;
 use super::ledger::{Queue, Unsaved};
 use super::{Runs, Store};
 use crate::fault_log::FaultLog;
+use crate::name::QueueId;
+use crate::time::Moment;
 use crate::units::show_duration;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(250);
@@ -18,6 +20,29 @@ const RECLAIM_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Segments rewritten or measured in one round, which a shutdown has to wait for.
 const MOST_PER_ROUND: usize = 16;
+
+/// What the janitor has to do for one queue.
+enum Chore {
+    Adopt,
+    MarkRemoved,
+    DropBacklog,
+    ExpireDead,
+    Forget,
+}
+
+impl Chore {
+    fn of(queue: &Queue, now: Moment, keep_dead: Duration) -> Option<Self> {
+        // Each expiry walks all of a queue's dead events, so some are left to gather.
+        let overdue = now - keep_dead - (keep_dead / 20).min(Duration::from_secs(600));
+        match queue.profile.removed_at {
+            _ if queue.may_adopt => Some(Self::Adopt),
+            None if queue.watcher.is_none() => Some(Self::MarkRemoved),
+            Some(_) if queue.is_empty() => Some(Self::Forget),
+            Some(at) if at < now - keep_dead && queue.pending() > 0 => Some(Self::DropBacklog),
+            _ => queue.oldest_death.is_some_and(|at| at < overdue).then_some(Self::ExpireDead),
+        }
+    }
+}
 
 impl Store {
     /// Call once every configured endpoint is attached: any other counts as removed from then on.
@@ -49,43 +74,50 @@ impl Store {
         } else {
             limits.attempts_budget()
         });
-        let expired = self.adopt_all().and_then(|()| self.expire(limits.keep_dead));
+        let expired = self.tidy_queues(limits.keep_dead);
         let reclaimed =
             self.reclaim(if short_of_room { 0 } else { limits.events_budget() }, limits.segment_size());
         trimmed.and(expired).and(reclaimed).and(self.tidy_indexes(limits.dedupe_window))
     }
 
-    /// Drops events that died, and the backlogs of endpoints that were removed, over `keep_dead` ago.
-    fn expire(&self, keep_dead: Duration) -> io::Result<()> {
-        let (now, select) =
-            (self.clock.now(), |wanted: &dyn Fn(&Queue) -> bool| self.ledger.lock().select(wanted));
-        let cutoff = now - keep_dead;
-        // Each expiry walks all of a queue's dead events, so some are left to gather.
-        let overdue = cutoff - (keep_dead / 20).min(Duration::from_secs(600));
+    fn tidy_queues(&self, keep_dead: Duration) -> io::Result<()> {
+        let now = self.clock.now();
+        let chores: Vec<_> = {
+            let ledger = self.ledger.lock();
+            ledger
+                .queues()
+                .filter_map(|queue| Some((queue.id.clone(), Chore::of(queue, now, keep_dead)?)))
+                .collect()
+        };
+        chores.iter().try_for_each(|(queue, chore)| self.do_chore(queue, chore, keep_dead))
+    }
 
-        for queue in select(&|queue| queue.watcher.is_none() && queue.profile.removed_at.is_none()) {
-            self.step(&queue, |editor| {
+    fn do_chore(&self, queue: &QueueId, chore: &Chore, keep_dead: Duration) -> io::Result<()> {
+        let (now, endpoint) = (self.clock.now(), queue.endpoint());
+        match chore {
+            Chore::Adopt => self.adopt(queue)?,
+            Chore::MarkRemoved => self.step(queue, |editor| {
                 if editor.queue.watcher.is_none() {
                     editor.queue.edit_profile(Unsaved::Urgent).removed_at = Some(now);
                 }
-            });
-        }
-        for queue in
-            select(&|queue| queue.profile.removed_at.is_some_and(|at| at < cutoff) && queue.pending() > 0)
-        {
-            let events =
-                self.purge_pending(&queue, "its endpoint had been removed for longer than keep_dead")?;
-            let endpoint = queue.endpoint();
-            tracing::warn!(%endpoint, events, "dropped the backlog of a removed endpoint: keep_dead has passed");
-        }
-        for queue in select(&|queue| queue.oldest_death.is_some_and(|at| at < overdue)) {
-            let (endpoint, events) = (queue.endpoint(), self.expire_dead(&queue, cutoff)?);
-            if events > 0 {
-                let keep_dead = show_duration(keep_dead);
-                tracing::warn!(%endpoint, events, keep_dead, "dropped dead events: keep_dead has passed");
+            }),
+            // An endpoint may have returned while the chores before this were done.
+            Chore::DropBacklog if self.step(queue, |editor| editor.queue.watcher.is_some()) => {}
+            Chore::DropBacklog => {
+                let events =
+                    self.purge_pending(queue, "its endpoint had been removed for longer than keep_dead")?;
+                tracing::warn!(%endpoint, events, "dropped the backlog of a removed endpoint: keep_dead has passed");
             }
+            Chore::ExpireDead => {
+                let (events, keep_dead) =
+                    (self.expire_dead(queue, now - keep_dead)?, show_duration(keep_dead));
+                if events > 0 {
+                    tracing::warn!(%endpoint, events, keep_dead, "dropped dead events: keep_dead has passed");
+                }
+            }
+            Chore::Forget => self.ledger.lock().forget_if_obsolete(queue)?,
         }
-        select(&Queue::is_obsolete).iter().try_for_each(|queue| self.ledger.lock().forget_if_obsolete(queue))
+        Ok(())
     }
 
     /// Replaces the estimate of a segment's needed bytes. Nothing may be appended to it meanwhile.

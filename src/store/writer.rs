@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::admission::{Admission, Route, Space};
 use super::backlogs::Overflow;
-use super::ids::generated;
+use super::ids::{Keys, generated};
 use super::inbox::Arrival;
 use super::journal::{Appender, Commit, NewEvent, Stamp};
 use super::ledger::Wait;
@@ -210,7 +210,7 @@ impl Writer {
                     stored.receipts.push(Receipt { id, duplicate: true, endpoints: 0, skipped: None });
                     continue;
                 }
-                given = Some((id, precedents.key, store.clash_of(&precedents)?));
+                given = Some((id, precedents.keys, store.clash_of(&precedents)?));
             }
             match admission.admit(entry) {
                 Ok(route) => {
@@ -240,17 +240,18 @@ impl Writer {
         &mut self,
         entry: &Entry,
         content: &[u8],
-        given: Option<(Id, index::Key, IdClash)>,
+        given: Option<(Id, Keys, IdClash)>,
         route: &mut Route,
         (first_of_request, now): (Seq, Reading),
     ) -> Receipt {
         let (seq, mut stamp) = (self.next_seq, Stamp { accepted: now, generated_id: None });
         self.next_seq += 1;
         let (id, clash) = match given {
-            Some((id, key, clash)) => {
-                let entry = index::Entry { key, seq, value: now.moment.as_micros() };
-                self.store.ids.insert(entry);
-                self.effects.ids.push(entry);
+            Some((id, keys, clash)) => {
+                for entry in keys.entries(seq, now.moment) {
+                    self.store.ids.insert(entry);
+                    self.effects.ids.push(entry);
+                }
                 (id, clash)
             }
             None => {

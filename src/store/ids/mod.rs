@@ -3,12 +3,15 @@
 //! An entry's hash is of the id alone, so that a look-up needs nothing else. Its rank is 24 bits of a
 //! hash of the id and the tenant, then 40 of a hash of all that makes a repeat. So one tenant's entries lie
 //! together, however many tenants use the id. In format 1 the rank was all of the first hash.
+//!
+//! An id that starts with [`ID_PREFIX`] has a second entry, of rank 0, under the hash of the rest. So the
+//! usual id learns of such a twin from the one look-up that it needs anyway.
 
 pub mod generated;
 
 use std::hash::Hasher;
 use std::io;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 
 use siphasher::sip::SipHasher13;
 
@@ -17,10 +20,11 @@ use super::folder::Salt;
 use super::index::{Entry, Key};
 use super::journal::Record;
 use super::runs::Runs;
-use crate::event::{Event, IdClash, Seq, prefix_twin};
+use crate::event::{Event, ID_PREFIX, IdClash, Seq};
 use crate::time::Moment;
 
 const TENANT_BITS: u64 = u64::MAX << 40;
+const TWIN_RANK: u64 = 0;
 
 /// What a repeat has in common with the first event.
 #[derive(Clone, Copy, PartialEq)]
@@ -50,8 +54,30 @@ impl<'a> Identity<'a> {
         (Key { hash, rank: with_tenant & TENANT_BITS | hasher.finish() & !TENANT_BITS }, with_tenant)
     }
 
-    pub fn entry(&self, salt: Salt, seq: Seq, accepted: Moment) -> Entry {
-        Entry { key: self.key(salt).0, seq, value: accepted.as_micros() }
+    pub fn keys(&self, salt: Salt) -> Keys {
+        self.keys_with(salt, self.key(salt).0)
+    }
+
+    fn keys_with(&self, salt: Salt, own: Key) -> Keys {
+        let twin = self.id.strip_prefix(ID_PREFIX);
+        Keys { own, twin: twin.map(|twin| Key { hash: id_hasher(salt, twin).finish(), rank: TWIN_RANK }) }
+    }
+}
+
+/// Where one event is entered.
+#[derive(Clone, Copy)]
+pub struct Keys {
+    own: Key,
+    twin: Option<Key>,
+}
+
+impl Keys {
+    pub fn entries(self, seq: Seq, accepted: Moment) -> impl Iterator<Item = Entry> {
+        [self.own].into_iter().chain(self.twin).map(move |key| Entry {
+            key,
+            seq,
+            value: accepted.as_micros(),
+        })
     }
 }
 
@@ -67,8 +93,7 @@ pub fn accepted(entry: &Entry) -> Moment {
 
 /// What earlier events say about a new one's id.
 pub struct Precedents {
-    /// For the new event's entry.
-    pub key: Key,
+    pub keys: Keys,
     /// The newest event that it repeats, and when that was accepted.
     pub repeats: Option<(Seq, Moment)>,
     pub clash: IdClash,
@@ -83,16 +108,23 @@ impl Precedents {
 impl Store {
     pub(super) fn precedents(&self, identity: Identity) -> io::Result<Precedents> {
         let (key, format_1_rank) = identity.key(self.folder.salt);
-        let mut found = Precedents { key, repeats: None, clash: IdClash::default() };
+        let mut found = Precedents {
+            keys: identity.keys_with(self.folder.salt, key),
+            repeats: None,
+            clash: IdClash::default(),
+        };
         let (mut is_known, mut untyped) = (false, Vec::new());
         self.ids.scan(Key { rank: 0, ..key }, u64::MAX, |entry| {
             is_known = true;
-            found.clash.across_tenants = (entry.key.rank ^ key.rank) & TENANT_BITS != 0;
+            found.clash.across_tenants =
+                entry.key.rank != TWIN_RANK && (entry.key.rank ^ key.rank) & TENANT_BITS != 0;
             if found.clash.across_tenants { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
         if is_known {
+            found.clash.by_prefix = self.has_entry(key.hash, TWIN_RANK..=TWIN_RANK)?;
             self.ids.scan(Key { rank: key.rank & TENANT_BITS, ..key }, key.rank | !TENANT_BITS, |entry| {
                 match entry.key.rank {
+                    TWIN_RANK => {}
                     rank if rank == key.rank => found.note_repeat(entry.seq, accepted(&entry)),
                     rank if rank == format_1_rank => untyped.push(entry),
                     _ => found.clash.in_tenant = true,
@@ -115,7 +147,10 @@ impl Store {
             earlier if earlier.tenant == identity.tenant => found.clash.in_tenant = true,
             _ => found.clash.across_tenants = true,
         })?;
-        found.clash.by_prefix = self.is_id_in_use(&prefix_twin(identity.id))?;
+        if let (Some(twin), Some(text)) = (found.keys.twin, identity.id.strip_prefix(ID_PREFIX)) {
+            found.clash.by_prefix |= self.has_entry(twin.hash, TWIN_RANK + 1..=u64::MAX)?;
+            self.read_generated(text, |_| found.clash.by_prefix = true)?;
+        }
         Ok(found)
     }
 
@@ -125,27 +160,23 @@ impl Store {
         Ok(first.transpose()?.flatten().unwrap_or(precedents.clash))
     }
 
-    fn is_id_in_use(&self, id: &str) -> io::Result<bool> {
-        let mut is_in_use = false;
-        self.ids.scan(Key { hash: id_hasher(self.folder.salt, id).finish(), rank: 0 }, u64::MAX, |_| {
-            is_in_use = true;
+    fn has_entry(&self, hash: u64, ranks: RangeInclusive<u64>) -> io::Result<bool> {
+        let mut is_found = false;
+        self.ids.scan(Key { hash, rank: *ranks.start() }, *ranks.end(), |_| {
+            is_found = true;
             ControlFlow::Break(())
         })?;
-        self.read_generated(id, |_| is_in_use = true)?;
-        Ok(is_in_use)
+        Ok(is_found)
     }
 
     /// All events that have had this id, whatever their tenant and type, and whether or not they are still kept.
     pub fn events_with_id(&self, id: &str) -> io::Result<Runs> {
         let mut seqs = Vec::new();
-        self.ids.scan(
-            Key { hash: id_hasher(self.folder.salt, id).finish(), rank: 0 },
-            u64::MAX,
-            |entry| {
-                seqs.push(entry.seq);
-                ControlFlow::Continue(())
-            },
-        )?;
+        let first = Key { hash: id_hasher(self.folder.salt, id).finish(), rank: TWIN_RANK + 1 };
+        self.ids.scan(first, u64::MAX, |entry| {
+            seqs.push(entry.seq);
+            ControlFlow::Continue(())
+        })?;
         if let Some(seq) = self.generated_seq(id)
             && self.read_one(seq, |record| record.event.id == id)? != Some(false)
         {

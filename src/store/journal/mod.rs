@@ -47,6 +47,7 @@ struct Catalog {
     usage: BTreeMap<Seq, Usage>,
     /// The sum over `usage`.
     needed: i64,
+    rewrites: u64,
     active: Arc<Segment>,
     /// Sealed segments, the most recently read first.
     open: VecDeque<Arc<Segment>>,
@@ -125,24 +126,33 @@ impl Journal {
 
     /// The first segment that holds `seq` or anything later, and its part from `seq` on.
     fn segment_from(&self, seq: Seq) -> io::Result<Option<(Arc<Segment>, Range<Seq>)>> {
-        let mut catalog = self.catalog.lock();
-        let start = catalog.first_of_segment_at(seq);
-        let Some(seqs) =
-            catalog.usage.range(start..).map(|(_, usage)| usage.seqs.clone()).find(|seqs| seqs.end > seq)
-        else {
-            return Ok(None);
-        };
-        let segment = if catalog.active.first == seqs.start {
-            catalog.active.clone()
-        } else {
-            let cached = catalog.close(seqs.start);
-            let segment =
-                cached.map_or_else(|| Segment::open_sealed(&self.dir, seqs.start).map(Arc::new), Ok)?;
-            catalog.open.push_front(segment.clone());
-            catalog.open.truncate(MOST_OPEN_SEGMENTS);
-            segment
-        };
-        Ok(Some((segment, seq.max(seqs.start)..seqs.end)))
+        let mut opened: Option<(u64, io::Result<Segment>)> = None;
+        loop {
+            let mut catalog = self.catalog.lock();
+            let mut from_here = catalog.usage.range(catalog.first_of_segment_at(seq)..);
+            let Some(seqs) =
+                from_here.find(|(_, usage)| usage.seqs.end > seq).map(|(_, usage)| usage.seqs.clone())
+            else {
+                return Ok(None);
+            };
+            let (first, part, rewrites) = (seqs.start, seq.max(seqs.start)..seqs.end, catalog.rewrites);
+            if catalog.active.first == first {
+                return Ok(Some((catalog.active.clone(), part)));
+            }
+            // A file that was opened before a rewrite may be the wrong one.
+            let fresh = opened
+                .take()
+                .filter(|(as_of, _)| *as_of == rewrites)
+                .map(|(_, segment)| segment.map(Arc::new));
+            if let Some(segment) = catalog.close(first).map(Ok).or(fresh).transpose()? {
+                catalog.open.push_front(segment.clone());
+                catalog.open.truncate(MOST_OPEN_SEGMENTS);
+                return Ok(Some((segment, part)));
+            }
+            // Commits need the catalog, and must not wait for this disk read.
+            drop(catalog);
+            opened = Some((rewrites, Segment::open_sealed(&self.dir, first)));
+        }
     }
 
     /// Oldest first. The last one is being appended to.

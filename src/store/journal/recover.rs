@@ -42,7 +42,13 @@ impl Journal {
             following = first;
         }
 
-        let catalog = Mutex::new(Catalog { usage, needed: 0, active: active.clone(), open: VecDeque::new() });
+        let catalog = Mutex::new(Catalog {
+            usage,
+            needed: 0,
+            rewrites: 0,
+            active: active.clone(),
+            open: VecDeque::new(),
+        });
         let journal = Arc::new(Self { dir, quarantine, catalog });
         Ok((journal.clone(), Appender { journal, active, mark, spoiled: false }, next_seq))
     }

@@ -20,6 +20,7 @@ impl Journal {
         };
         let gone = &firsts[usize::from(kept.is_some())..];
         let mut catalog = self.catalog.lock();
+        catalog.rewrites += 1;
         let closed: Vec<_> = firsts.iter().map(|first| catalog.close(*first)).collect();
         for first in firsts {
             match (catalog.usage.remove(first), &mut kept) {

@@ -179,6 +179,8 @@ fn a_repeat_has_the_same_tenant_id_and_type_and_other_events_with_the_id_are_mar
         (Draft { source: Some("s".into()), ..draft("b", "paid", &long) }, clash(true, true, false)),
         (draft("a", "paid", "x"), clash(false, false, false)),
         (draft("a", "paid", "evt_x"), clash(false, false, true)),
+        (draft("a", "paid", "evt_y"), clash(false, false, false)),
+        (draft("a", "paid", "y"), clash(false, false, true)),
     ];
     let filler = format!("{:0>20000}", 1);
     for (draft, expected) in &cases {
