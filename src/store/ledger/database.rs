@@ -69,6 +69,10 @@ impl Drop for Sled {
 
 impl Handle {
     fn open(dir: &Path) -> io::Result<Arc<Self>> {
+        // sled writes a snapshot as it opens, and would take one that was cut short for damage.
+        for (_, unfinished) in files::list(dir, "generating")? {
+            files::remove(&unfinished)?;
+        }
         let db = sled::Config::new().path(dir).cache_capacity(CACHE_SIZE).open().map_err(into_io).at(dir)?;
         let (db, file) = (Sled(Some(db)), File::open(dir.join("db")).at(dir)?);
         // sled syncs neither its settings nor the folder that lists its files.
