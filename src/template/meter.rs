@@ -3,7 +3,8 @@
 //! minijinja charges for what an operation has made only once it is made, and for a list only by its
 //! length. So `[[text] * 9999] * 9999` is cheap, and printing or comparing it is not. Here every
 //! instruction that builds on its operands, or goes through them, first has them paid for in full and
-//! copied into plain lists and maps of bounded depth.
+//! copied into plain lists and maps of bounded depth. A lazy sequence is copied as soon as it is made,
+//! since even its last item or its length can take a walk through all of it.
 
 use minijinja::machinery::{Instruction, Instructions};
 use minijinja::value::{Rest, ValueKind, ValueOrKwargs};
@@ -17,15 +18,19 @@ use super::values::Json;
 pub const OUTPUT: &str = "#output";
 const PAY_FOR_ONE: &str = "#one";
 const PAY_FOR_ALL: &str = "#all";
-const PAY_FOR_FILTER: &str = "#filter";
+const PAY_FOR_EACH_ITEM: &str = "#each";
+const PAY_IF_LAZY: &str = "#lazy";
 const PAY_FOR_TEXT: &str = "#text";
 
 const BYTES_PER_FUEL: u64 = 64;
 const BYTES_PER_VALUE: u64 = 32;
 const MOST_DEPTH: usize = 32;
+const MOST_INSTRUCTIONS: usize = 20_000;
 const RECURSIVE_LOOP: u8 = 2;
 
-/// Arguments up to this size may be gone through once for each item of a list at no further charge.
+/// These go through their arguments once for each item of their input, which is free if those are small.
+const PER_ITEM_FILTERS: [&str; 11] =
+    ["join", "map", "max", "min", "reject", "rejectattr", "select", "selectattr", "sort", "sum", "unique"];
 const SMALL_ARGUMENTS: u64 = 256;
 
 /// These look only at the outside of their input.
@@ -37,7 +42,11 @@ pub fn add_functions(environment: &mut Environment) {
         pay(state, &value.into()).map(|(value, _)| value)
     });
     environment.add_function(PAY_FOR_ALL, |state: &State, operands| pay_for_all(state, operands, false));
-    environment.add_function(PAY_FOR_FILTER, |state: &State, operands| pay_for_all(state, operands, true));
+    environment.add_function(PAY_FOR_EACH_ITEM, |state: &State, operands| pay_for_all(state, operands, true));
+    environment.add_function(PAY_IF_LAZY, |state: &State, value: Value| match value.kind() {
+        ValueKind::Iterable => pay(state, &value).map(|(value, _)| value),
+        _ => Ok(value),
+    });
     // minijinja charges for the text that a function gives back.
     environment.add_function(PAY_FOR_TEXT, |value: Value| value);
 }
@@ -55,12 +64,18 @@ pub fn metered<'s>(plain: &Instructions<'s>) -> Result<Instructions<'s>, Error> 
                 steps.extend([LoadConst(Value::from(*text))].into_iter().chain(write("text")))
             }
             Emit if open_captures == 0 => steps.extend(write("value")),
+            Mul | Slice | ApplyFilter(..) | CallFunction(..) => {
+                steps.extend([instruction.clone(), CallFunction(PAY_IF_LAZY, Some(1))])
+            }
             other => steps.push(other.clone()),
         }
         open_captures += i32::from(matches!(instruction, BeginCapture(_)));
         open_captures -= i32::from(matches!(instruction, EndCapture));
         moved_to.push(all_steps.len() as u32);
         all_steps.extend(steps.into_iter().map(|step| (step, line.unwrap_or(1) as u16)));
+    }
+    if all_steps.len() > MOST_INSTRUCTIONS {
+        return Err(Error::at(None, "it has too many tags"));
     }
     moved_to.push(all_steps.len() as u32);
     let mut metered = Instructions::new(plain.name(), plain.source());
@@ -116,7 +131,12 @@ fn payment<'s>(instruction: &Instruction<'s>) -> Result<Vec<Instruction<'s>>, &'
         1 => vec![call(PAY_FOR_ONE)],
         count => {
             let as_u16 = count.try_into().map_err(|_| "so long a list")?;
-            let function = if matches!(instruction, ApplyFilter(..)) { PAY_FOR_FILTER } else { PAY_FOR_ALL };
+            let function = if matches!(instruction, ApplyFilter(name, ..) if PER_ITEM_FILTERS.contains(name))
+            {
+                PAY_FOR_EACH_ITEM
+            } else {
+                PAY_FOR_ALL
+            };
             vec![CallFunction(function, Some(as_u16)), UnpackList(count)]
         }
     })
@@ -125,13 +145,12 @@ fn payment<'s>(instruction: &Instruction<'s>) -> Result<Vec<Instruction<'s>>, &'
 type Paid<T = Value> = Result<T, minijinja::Error>;
 
 /// Gives them last first, as unpacking wants.
-fn pay_for_all(state: &State, operands: Rest<ValueOrKwargs>, are_for_filter: bool) -> Paid {
+fn pay_for_all(state: &State, operands: Rest<ValueOrKwargs>, is_per_item: bool) -> Paid {
     let paid = operands.0.into_iter().map(|operand| pay(state, &operand.into())).collect::<Paid<Vec<_>>>()?;
-    // A filter may go through its arguments once for each item of its input.
     if let [(input, bytes), arguments @ ..] = &*paid
-        && are_for_filter
+        && is_per_item
     {
-        let items = if input.as_object().is_some() { bytes / BYTES_PER_VALUE } else { 0 };
+        let items = if input.as_object().is_some() { bytes / BYTES_PER_VALUE } else { *bytes };
         let arguments: u64 = arguments.iter().map(|(_, bytes)| bytes).sum();
         state.consume_fuel(items.saturating_mul(arguments / SMALL_ARGUMENTS))?;
     }

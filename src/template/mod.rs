@@ -16,6 +16,8 @@ use output::Output;
 use program::{Kind, Program};
 pub use values::Variables;
 
+use crate::text::excerpt;
+
 /// Fuel pays for one instruction or 64 bytes. A larger event brings more, since there is more to go through.
 const TEMPLATE_FUEL: u64 = 100_000;
 
@@ -51,14 +53,14 @@ impl fmt::Display for Error {
 impl From<minijinja::Error> for Error {
     fn from(error: minijinja::Error) -> Self {
         use minijinja::ErrorKind::{InvalidOperation, OutOfFuel, UndefinedError};
-        let message = match (error.kind(), error.detail()) {
+        let message: String = match (error.kind(), error.detail()) {
             (OutOfFuel, _) => "it takes too much time or memory".into(),
             (UndefinedError, _) => "it looks inside a field that the event does not have".into(),
             (InvalidOperation, Some(detail)) => detail.into(),
             (kind, Some(detail)) => format!("{kind}: {detail}"),
             (kind, None) => kind.to_string(),
         };
-        Self::at(error.line(), message)
+        Self::at(error.line(), excerpt(&message, 300))
     }
 }
 

@@ -11,6 +11,9 @@ use super::{Error, library, meter, source};
 use crate::panics;
 use crate::text::{quoted, suggestion};
 
+/// An endpoint's `context` is read again for each event, and no fuel pays for that.
+const LARGEST_CONTEXT: usize = 16 << 10;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Template,
@@ -45,7 +48,11 @@ impl Program {
                 each(compiled.borrow_dependent())
                     .any(|(_, step)| matches!(step, Instruction::Lookup(own) if own == name))
             };
-            let used = NAMES.into_iter().filter(is_used).collect();
+            let used: Vec<_> = NAMES.into_iter().filter(is_used).collect();
+            let context = context.filter(|_| used.contains(&"context"));
+            if context.is_some_and(|context| context.len() > LARGEST_CONTEXT) {
+                return Err(Error::at(None, "it cannot use a `context` of the endpoint that is over 16 KiB"));
+            }
             Ok(Self { source: source.into(), used, compiled, context_of_endpoint: context.map(Into::into) })
         })
     }

@@ -16,6 +16,9 @@ const LONGEST_EXPRESSION: usize = 4 << 10;
 const MOST_OPERATORS_IN_A_TAG: usize = 300;
 const MOST_ELIFS: usize = 200;
 
+/// No fuel pays for hashing a name.
+const LONGEST_NAME: usize = 256;
+
 /// Gives the text to compile, which has the same meaning and the same lines.
 pub fn prepare(source: &str, kind: Kind) -> Result<String, Error> {
     let longest = if kind == Kind::Template { LONGEST_TEMPLATE } else { LONGEST_EXPRESSION };
@@ -32,6 +35,9 @@ pub fn prepare(source: &str, kind: Kind) -> Result<String, Error> {
         match token {
             Token::VariableStart | Token::BlockStart => operators = 0,
             Token::Ident("elif") => elifs += 1,
+            Token::Ident(name) if name.len() > LONGEST_NAME => {
+                return Err(Error::at(line(span), "a name is too long"));
+            }
             _ if is_operator(&token) => operators += 1,
             _ => {}
         }

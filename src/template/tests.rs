@@ -86,6 +86,8 @@ fn a_bad_template_is_refused_with_its_line() {
         ("{% for a in [1] recursive %}{{ loop([a]) }}{% endfor %}", "line 1"),
         ("{% set ns = namespace() %}{% set ns.own = ns %}{{ ns }}", "unknown function"),
         (" ", "empty"),
+        (&format!("{{{{ payload.{} }}}}", "a".repeat(300)), "too long"),
+        (&"{{id}}".repeat(9_000), "too many tags"),
         (&"1".repeat(70_000), "longer than"),
         (&format!("{{{{ 1{} }}}}", "+1".repeat(20_000)), "too long a chain"),
         (&format!("{{% if 1 %}}{}{{% endif %}}", "{%elif 1%}".repeat(5_000)), "too long a chain"),
@@ -108,6 +110,8 @@ fn the_longest_chains_that_are_allowed_fit_the_stack() {
 fn a_failure_on_an_event_says_why() {
     assert_error(run("[\n{{ payload.customer.name }}]", true, ORDER), "line 2: it looks inside a field");
     assert_error(run("{{ payload.name + 1 }}", true, ORDER), "unsupported types string and number");
+    let overflowing = "{{ range(9223372036854775807, -9, -1) }}";
+    assert!(run(overflowing, false, ORDER).is_err());
     assert_error(run("{% if payload.vip %}[{% endif %}", true, ORDER), "on line 1 of the result");
     assert_error(run(r#"{% if 1 %}"\{{ '"' }}"{% endif %}"#, true, ORDER), "backslash");
 }
@@ -124,6 +128,8 @@ fn no_template_can_take_much_time_memory_or_stack() {
         "{{ '' ~ ['a long text, many times over'] * 99999999 }}",
         "{{ [1] * 99999999 == [1] * 99999999 }}",
         "{{ ([[1] * 99999] * 99999)|tojson }}",
+        "{{ ([1] * 99999999)[-1] }}",
+        "{{ ('x' * 50000)|select('startingwith', range(9999))|list }}",
         "{% set a, b = [1] * 99999999 %}",
         "{{ {1: 2}[[1] * 99999999] }}",
         "{{ '%999999999999s'|format(1) }}",
@@ -146,7 +152,7 @@ fn no_template_can_take_much_time_memory_or_stack() {
     assert_error(run(&doubling("[a]"), false, "1"), "too deeply");
     assert_error(run("{% for a in range(999) %}{{ 'x' * 999 }}{% endfor %}", false, "1"), "larger than");
     assert_eq!(
-        run(&format!("{{% set a = [1] %}}{}{{{{ a }}}}", "{%set a=a[:]%}".repeat(4_000)), true, "1").unwrap(),
+        run(&format!("{{% set a = [1] %}}{}{{{{ a }}}}", "{%set a=a[:]%}".repeat(1_000)), true, "1").unwrap(),
         "[1]"
     );
 }

@@ -70,12 +70,14 @@ impl Resolver {
 
     async fn join_or_start(&self, host: &str, deadline: &mut Deadline) -> Result<Lookup, Error> {
         let running = RUNNING.lock().get(host).cloned();
-        let record = match running {
-            Some(lookup) if lookup.is_recent() => return Ok(lookup),
-            Some(lookup) if !budget::has_spare_sockets() => return Ok(lookup),
-            Some(_) => Record::Slow,
-            None => *self.0.lock(),
-        };
+        if let Some(running) = running {
+            let is_worth_another = !running.is_recent() && budget::has_spare_sockets();
+            return match is_worth_another.then(|| THREADS[Record::Slow as usize].try_acquire()) {
+                Some(Ok(thread)) => start(host, thread, SocketPermit::acquire()?),
+                _ => Ok(running),
+            };
+        }
+        let record = *self.0.lock();
         let Some(Ok(thread)) = deadline.queueing(THREADS[record as usize].acquire()).await else {
             return Err(Cause::Local.because(format!(
                 "DNS: no thread is free to look up {host}, because other lookups hang; check the name servers"

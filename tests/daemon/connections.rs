@@ -41,3 +41,27 @@ fn idle_connections_give_way_to_new_ones_longest_idle_first() {
     assert!(std::fs::read_dir(format!("/proc/{}/fd", daemon.pid())).unwrap().count() < 200);
     assert!(receiver.requests().iter().step_by(2).all(|of_busy| of_busy.connection == 0));
 }
+
+#[test]
+fn running_out_of_descriptors_is_our_fault_and_spends_no_attempt() {
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+    let receiver = Receiver::ok();
+    let by_name = format!("http://localhost:{}/", receiver.address.port());
+    let endpoints = endpoint("address", &receiver.url, "") + &endpoint("name", &by_name, "");
+    let daemon = Daemon::start(&format!("defaults.retry.schedule = []\n{endpoints}"));
+    let mut producer = daemon.lines();
+    producer.write(event("first") + "\n").reply().unwrap();
+    receiver.wait(2);
+    ["address", "name"].iter().for_each(|name| _ = daemon.wait_status(name, json!({ "delivered": 1 })));
+    // New clients, so that no kept connection serves.
+    daemon.reload(&format!("defaults = {{ retry.schedule = [], timeout = 60 }}\n{endpoints}"));
+
+    let (pid, maximum) = (Pid::from_raw(daemon.pid() as i32), getrlimit(Resource::Nofile).maximum);
+    let usual = prlimit(pid, Resource::Nofile, Rlimit { current: Some(3), maximum }).unwrap();
+    assert_eq!(producer.write(event("second") + "\n").reply().unwrap()["endpoints"], 2);
+    wait_until("both to complain", || daemon.log().matches("no file descriptor left").count() >= 2);
+    prlimit(pid, Resource::Nofile, usual).unwrap();
+    ["address", "name"]
+        .iter()
+        .for_each(|name| _ = daemon.wait_status(name, json!({ "delivered": 2, "dead": 0 })));
+}

@@ -1,5 +1,6 @@
 //! 10,000 events through a proxy that takes few streams and few requests a connection, and is reloaded.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use crate::servers::{Server, free_address, openssl};
@@ -9,7 +10,11 @@ const EVENTS: usize = 10_000;
 const RELOADS: usize = 4;
 
 /// `start` is given the site, the proxy's address and the receiver's.
-fn deliver_through(version: &str, start: impl FnOnce(&Site, SocketAddr, SocketAddr) -> Server) {
+fn deliver_through(
+    version: &str,
+    most_on_a_connection: usize,
+    start: impl FnOnce(&Site, SocketAddr, SocketAddr) -> Server,
+) {
     let (receiver, address) = (Receiver::ok(), free_address());
     // With no retries, a single attempt that is spent kills its event.
     let keys = format!("tls.ca_file = 'own.pem'\nretry.schedule = []\nhttp_version = '{version}'");
@@ -29,19 +34,28 @@ fn deliver_through(version: &str, start: impl FnOnce(&Site, SocketAddr, SocketAd
     });
     assert_eq!(status["dead"], 0, "{}", daemon.get("/v1/dead?limit=5"));
     assert_eq!((receiver.distinct_ids().len(), receiver.count()), (EVENTS, EVENTS));
-    assert!(receiver.requests().iter().all(Request::is_signed));
+    let mut by_connection = HashMap::<String, usize>::new();
+    for request in receiver.requests() {
+        let came_by = request.header("x-came-by").unwrap();
+        assert!(request.is_signed() && came_by.starts_with(&format!("HTTP/{version}")), "{request:?}");
+        *by_connection.entry(came_by.into()).or_default() += 1;
+    }
+    assert!(by_connection.values().all(|requests| *requests <= most_on_a_connection), "{by_connection:?}");
+    assert!(by_connection.len() > RELOADS);
 }
 
 fn nginx(site: &Site, address: SocketAddr, receiver: SocketAddr) -> Server {
     let server = format!(
         "listen {address} ssl http2; ssl_certificate own.pem; ssl_certificate_key own.pem.key;
          http2_max_concurrent_streams 10; keepalive_requests 25;
-         location / {{ proxy_pass http://receiver; proxy_http_version 1.1; proxy_set_header Connection ''; }}"
+         location / {{ proxy_pass http://receiver; proxy_http_version 1.1; proxy_set_header Connection '';
+           proxy_set_header X-Came-By '$server_protocol $pid $connection'; }}"
     );
     Server::nginx(site, address, Some(receiver), &server)
 }
 
-/// HAProxy has no limit on a connection's requests, so a rule closes one after every 25th.
+/// HAProxy has no limit on a connection's requests, so a rule closes one after its 25th. That works only
+/// over HTTP/1.1; over HTTP/2, the reloads alone end connections.
 fn haproxy(site: &Site, address: SocketAddr, receiver: SocketAddr) -> Server {
     let config = format!(
         "global
@@ -56,6 +70,7 @@ fn haproxy(site: &Site, address: SocketAddr, receiver: SocketAddr) -> Server {
            http-reuse always
          listen hooks
            bind {address} ssl crt own.pem alpn h2,http/1.1
+           http-request set-header X-Came-By '%HV %pid %cp'
            http-request set-var(sess.count) var(sess.count,0),add(1)
            http-response set-header Connection close if {{ var(sess.count) -m int ge 25 }}
            server receiver {receiver}\n"
@@ -65,20 +80,20 @@ fn haproxy(site: &Site, address: SocketAddr, receiver: SocketAddr) -> Server {
 
 #[test]
 fn nginx_over_http1() {
-    deliver_through("1.1", nginx);
+    deliver_through("1.1", 25, nginx);
 }
 
 #[test]
 fn nginx_over_http2() {
-    deliver_through("2", nginx);
+    deliver_through("2", 25, nginx);
 }
 
 #[test]
 fn haproxy_over_http1() {
-    deliver_through("1.1", haproxy);
+    deliver_through("1.1", 25, haproxy);
 }
 
 #[test]
 fn haproxy_over_http2() {
-    deliver_through("2", haproxy);
+    deliver_through("2", EVENTS, haproxy);
 }
