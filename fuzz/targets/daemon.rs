@@ -22,6 +22,8 @@ pub fn start(target: &str) -> (Runtime, Arc<Intake>) {
         max_event_size: MAX_EVENT_SIZE,
         max_request_size: MAX_REQUEST_SIZE,
         max_connections: 1,
+        max_requests: 1,
+        max_delivery_memory: 1 << 20,
         idle_timeout: patience,
         shutdown_timeout: patience,
     };

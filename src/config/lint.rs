@@ -74,7 +74,9 @@ fn doubt(section: &str, key: &str, value: &Value, text: &str) -> Option<String> 
         (_, "idle_timeout") => duration(Duration::ZERO..=Duration::from_secs(900)),
         (_, "schedule") => duration(Duration::ZERO..=7 * DAY),
         ("batch", "max_size") | (_, "max_event_size" | "max_request_size") => few_bytes(text, 1000),
-        (_, "max_size" | "min_free" | "history_size" | "max_backlog") => few_bytes(text, 100_000),
+        (_, "max_size" | "min_free" | "history_size" | "max_backlog" | "max_delivery_memory") => {
+            few_bytes(text, 100_000)
+        }
         (_, "secret" | "previous_secret" | "client_secret" | "token" | "producer_token") => {
             not_a_secret(key, text)
         }
