@@ -67,15 +67,16 @@ impl Store {
         let (mut fresh, mut has_fresh) = (Vec::new(), false);
         if want.ordered && editor.queue.retrying.count() > 0 {
             editor.queue.watcher_knows = true;
+        } else if by_key {
+            (_, has_fresh) = editor.claim_fresh(None, 0, details)?;
         } else {
-            let wanted = if by_key { 0 } else { want.fresh_events };
-            (fresh, has_fresh) =
-                editor.claim_fresh(if by_key { Start::Oldest } else { want.start }, wanted, details)?;
+            let first = editor.first_to_claim(want.start, Seq::MAX)?;
+            (fresh, has_fresh) = editor.claim_fresh(first, want.fresh_events, details)?;
         }
         let earliest = if editor.queue.pending() > 0 { editor.queue.earliest } else { Default::default() };
         drop(ledger);
         if by_key && has_fresh {
-            (fresh, has_fresh) = self.claim_in_turn(queue, want.fresh_events, details)?;
+            (fresh, has_fresh) = self.claim_in_turn(queue, want, details)?;
         }
         let has_blocked = by_key && self.step(queue, |editor| editor.queue.blocked.count() > 0);
 
@@ -99,19 +100,23 @@ impl Store {
         self.settle(queue, &mut reader.returned).map(|()| claimed)
     }
 
-    /// Claims the oldest waiting events that no earlier one of their key holds up. Also says whether more
-    /// may be left.
+    /// Claims waiting events that no earlier one of their key holds up. Also says whether more may be left.
     fn claim_in_turn(
         &self,
         queue: &QueueId,
-        wanted: u64,
+        want: Want,
         claim: &ClaimDetails,
     ) -> io::Result<(Vec<Run<Wait>>, bool)> {
+        let (wanted, mut first) = (want.fresh_events, None);
+        if want.start != Start::Oldest {
+            let examined = self.give_turns_ahead(queue, claim)?;
+            first = self.step(queue, |editor| editor.first_to_claim(want.start, examined))?;
+        }
         let (mut kept, mut has_more, mut examined) = (Vec::new(), true, 0);
         while has_more && (kept.len() as u64) < wanted && examined < wanted + MOST_EXAMINED {
             let most = if examined == 0 { wanted.min(EXAMINED_AT_ONCE) } else { EXAMINED_AT_ONCE };
             let (candidates, more_wait) =
-                self.step(queue, |editor| editor.claim_fresh(Start::Oldest, most, claim))?;
+                self.step(queue, |editor| editor.claim_fresh(first.take(), most, claim))?;
             let details = self.details(&events_of(&candidates))?;
             let left_over = self
                 .step(queue, |editor| editor.keep_those_in_turn(&candidates, &details, &mut kept, wanted))?;
@@ -119,6 +124,31 @@ impl Store {
         }
         kept.sort_unstable_by_key(|(event, _)| event.start);
         Ok((kept, has_more))
+    }
+
+    /// Turns are given in order, so a probe can pass over only events that have theirs. Gives how far that is.
+    fn give_turns_ahead(&self, queue: &QueueId, claim: &ClaimDetails) -> io::Result<Seq> {
+        for _ in 0..MOST_EXAMINED / EXAMINED_AT_ONCE {
+            let (from, (candidates, _)) = self.step(queue, |editor| {
+                let from = editor.queue.turns_given_to;
+                editor.claim_fresh(Some(from), EXAMINED_AT_ONCE, claim).map(|claimed| (from, claimed))
+            })?;
+            let events = events_of(&candidates);
+            if events.is_empty() {
+                break;
+            }
+            let details = self.details(&events)?;
+            self.step(queue, |editor| {
+                editor.keep_those_in_turn(&candidates, &details, &mut Vec::new(), u64::MAX)?;
+                events.runs().iter().for_each(|run| editor.queue.claims.remove(run.clone()));
+                // A replay may have put older events back meanwhile.
+                if editor.queue.turns_given_to == from {
+                    editor.queue.turns_given_to = events.span().end;
+                }
+                io::Result::Ok(())
+            })?;
+        }
+        Ok(self.step(queue, |editor| editor.queue.turns_given_to))
     }
 
     /// Catches up with a change of the endpoint's tenant or order.

@@ -49,6 +49,21 @@ fn a_stuck_key_holds_up_no_other_through_a_restart_and_each_key_arrives_in_order
 }
 
 #[test]
+fn stuck_keys_that_look_like_an_outage_do_not_hide_a_good_one() {
+    let receiver = Receiver::scripted(|request| {
+        Answer::Status(if request.ids()[0].starts_with("good") { 200 } else { 503 })
+    });
+    let daemon =
+        Daemon::start(&endpoint("crm", &receiver.url, "ordered = 'key'\nretry.schedule = ['100ms', '1h']"));
+    let bad = Vec::from_iter((0..300).map(|number| format!("bad{number}")));
+    daemon.send(keyed(&Vec::from_iter(bad.iter().map(String::as_str)), 0..2));
+    daemon.wait_status("crm", json!({ "state": "failing" }));
+    daemon.send(keyed(&["good"], 0..1));
+    daemon.wait_status("crm", json!({ "delivered": 1 }));
+    assert!(receiver.ids().iter().all(|id| id.ends_with("-0")));
+}
+
+#[test]
 fn different_keys_and_events_without_one_go_side_by_side_but_one_key_one_at_a_time() {
     let receiver = Receiver::answering(0);
     let daemon = Daemon::start(&endpoint("crm", &receiver.url, "ordered = 'key'"));

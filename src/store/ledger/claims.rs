@@ -82,12 +82,13 @@ pub struct DueRequest {
 }
 
 impl Editor<'_> {
-    /// The first number to look at, if older events are to be passed over.
-    fn first_to_claim(&self, start: Start) -> io::Result<Option<Seq>> {
+    /// The first number to look at, if older events are to be passed over. It is less than `before`.
+    pub fn first_to_claim(&self, start: Start, before: Seq) -> io::Result<Option<Seq>> {
         if start == Start::Oldest {
             return Ok(None);
         }
-        let Some(span) = self.queue.waiting.span(self.db)? else { return Ok(None) };
+        let span = self.queue.waiting.span(self.db)?.map(|span| overlap(&span, &(0..before)));
+        let Some(span) = span.filter(|span| !span.is_empty()) else { return Ok(None) };
         let first = match start {
             Start::Anywhere(random) => span.start + random % length(&span),
             _ => span.end - 1,
@@ -95,14 +96,13 @@ impl Editor<'_> {
         Ok((first > span.start).then_some(first))
     }
 
-    /// Claims up to `limit` waiting events, in order from `start`. Also says whether more are left.
+    /// Claims up to `limit` waiting events, in order from `first`. Also says whether more are left.
     pub fn claim_fresh(
         &mut self,
-        start: Start,
+        first: Option<Seq>,
         mut limit: u64,
         details: &ClaimDetails,
     ) -> io::Result<(Vec<Run<Wait>>, bool)> {
-        let first = self.first_to_claim(start)?;
         let (mut claimed, mut more) = (Vec::new(), first.is_some());
         'scan: for run in self.queue.waiting.scan(self.db, first.unwrap_or(0)..EVERYTHING.end) {
             let (run, wait) = run?;

@@ -133,6 +133,7 @@ impl Editor<'_> {
     pub fn forget_turns(&mut self) {
         self.queue.edit_profile(Unsaved::Urgent).ordered_by_key = false;
         self.queue.turns.clear();
+        self.queue.turns_given_to = 0;
     }
 
     /// Says whether more are left.

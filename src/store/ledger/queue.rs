@@ -84,6 +84,8 @@ pub struct Queue {
     pub dead: RunMap<Death>,
     /// By key, then by event. See `key_order.rs`.
     pub turns: RunMap<Turn, u128>,
+    /// No waiting event before this still lacks its turn.
+    pub turns_given_to: Seq,
     pub claims: RangeMap<Seq, Claim>,
     pub earliest: EarliestTimes,
     /// No dead event is older.
@@ -115,6 +117,7 @@ impl Queue {
             timetable: RunMap::new(prefix(RowKind::Timetable)),
             dead: RunMap::new(prefix(RowKind::Dead)),
             turns: RunMap::new(prefix(RowKind::Turns)),
+            turns_given_to: 0,
             claims: RangeMap::new(),
             earliest: EarliestTimes::default(),
             oldest_death: None,
@@ -190,6 +193,7 @@ impl Queue {
     /// Makes events wait again.
     pub fn requeue(&mut self, run: Range<Seq>, wait: Wait) {
         self.announce(&wait);
+        self.turns_given_to = self.turns_given_to.min(run.start);
         self.waiting.insert(run, wait);
     }
 

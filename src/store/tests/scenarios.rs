@@ -146,6 +146,23 @@ fn a_stuck_key_holds_up_no_other_also_after_a_restart_and_then_drains_in_order()
 }
 
 #[test]
+fn a_probe_from_anywhere_in_a_backlog_gets_only_the_first_event_of_a_key() {
+    let (lives, crm) = (roomy(), queue("crm", Tenant::Any));
+    let store = &lives.store;
+    store.configure(&crm, QueueSettings { quota: None, ordered_by_key: true });
+    submit(
+        store,
+        (0..900).map(|at| (Draft { key: Some((at / 3).to_string().into()), ..of_tenant("a") }, vec![&crm])),
+    );
+    store.catch_up().unwrap();
+    for (start, expected) in [(Start::Newest, 898), (Start::Anywhere(451), 454), (Start::Oldest, 1)] {
+        let probe = store.claim(&crm, Want { start, ..want(1) }, |_| ()).unwrap().fresh;
+        assert_eq!(Vec::from_iter(probe.iter().map(|item| item.seq)), [expected]);
+        settle(store, &crm, [expected], Outcome::Released);
+    }
+}
+
+#[test]
 fn an_event_that_the_journal_has_lost_does_not_hold_its_key() {
     let (mut lives, crm) = (roomy(), queue("crm", Tenant::Any));
     let by_key = QueueSettings { quota: None, ordered_by_key: true };
