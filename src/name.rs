@@ -64,6 +64,15 @@ impl Tenant {
         tenant.map_or(Self::None, |tenant| Self::One(tenant.into()))
     }
 
+    /// As the key `tenant` has it.
+    pub fn name(&self) -> Option<&str> {
+        match self {
+            Self::None => None,
+            Self::Any => Some("*"),
+            Self::One(tenant) => Some(tenant),
+        }
+    }
+
     pub fn admits(&self, tenant: Option<&str>) -> bool {
         match self {
             Self::None => tenant.is_none(),

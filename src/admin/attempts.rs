@@ -4,13 +4,12 @@ use std::fmt;
 use std::io;
 
 use axum::Json;
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::endpoints::queue_named;
 use super::paging::{Page, When, bad_cursor, page_size};
-use super::{Answer, Params, Running, at_store};
+use super::{Answer, Caller, Params};
+use crate::name::Tenant;
 use crate::store::{Attempt, Found, Runs, Search, Store, Verdict};
 use crate::time::WallTime;
 
@@ -50,6 +49,9 @@ pub struct AttemptView {
     pub serial: Option<u64>,
     pub time: WallTime,
     pub endpoint: String,
+    /// The endpoint's, if it had one.
+    #[serde(default)]
+    pub tenant: Option<String>,
     pub outcome: Outcome,
     /// The event's id, or the batch's.
     pub delivery_id: String,
@@ -72,7 +74,7 @@ pub struct AttemptView {
 impl AttemptView {
     pub(super) fn new(
         serial: Option<u64>,
-        endpoint: String,
+        (endpoint, tenant): (String, Option<&Tenant>),
         attempt: Attempt,
         event_ids: Vec<String>,
     ) -> Self {
@@ -80,6 +82,7 @@ impl AttemptView {
             serial,
             time: attempt.at,
             endpoint,
+            tenant: tenant.and_then(Tenant::name).filter(|tenant| *tenant != "*").map(Into::into),
             outcome: attempt.verdict.into(),
             delivery_id: attempt.delivery_id,
             kind: attempt.kind,
@@ -93,11 +96,14 @@ impl AttemptView {
         }
     }
 
-    pub(super) fn found(store: &Store, Found { serial, endpoint, attempt }: Found) -> io::Result<Self> {
+    pub(super) fn found(
+        store: &Store,
+        Found { serial, endpoint, tenant, attempt }: Found,
+    ) -> io::Result<Self> {
         let mut event_ids = Vec::new();
         let events: Runs = attempt.events.seqs().take(MOST_LISTED_IDS).collect();
         store.read_events(&events, |event| event_ids.push(event.id.to_string()))?;
-        Ok(Self::new(Some(serial), endpoint, attempt, event_ids))
+        Ok(Self::new(Some(serial), (endpoint, tenant.as_ref()), attempt, event_ids))
     }
 
     /// The error, or else the status.
@@ -114,6 +120,8 @@ impl AttemptView {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct AttemptQuery {
+    /// Only those of this tenant's endpoints.
+    pub tenant: Option<String>,
     pub endpoint: Option<String>,
     /// An event's id, or a batch's.
     pub event: Option<String>,
@@ -137,32 +145,39 @@ pub(super) fn verdicts(wanted: Option<Outcome>) -> Vec<Verdict> {
     get, path = "/v1/attempts", operation_id = "list_attempts", params(AttemptQuery),
     responses((status = OK, description = "Done", body = Page<AttemptView>)),
 )]
-pub async fn list(State(daemon): Running, Params(query): Params<AttemptQuery>) -> Answer<Page<AttemptView>> {
+pub async fn list(caller: Caller, Params(query): Params<AttemptQuery>) -> Answer<Page<AttemptView>> {
     let size = page_size(query.limit)?;
     let mut search = Search {
         endpoint: query.endpoint,
+        tenant: caller.narrow(query.tenant)?,
         verdicts: verdicts(query.outcome),
         since: query.since.map(|since| since.0),
         after_serial: query.after,
         before_serial: query.cursor.map(|cursor| cursor.parse().map_err(|_| bad_cursor())).transpose()?,
         limit: size + 1,
-        ..Search::default()
+        ..caller.search()
     };
-    at_store(&daemon, move |store| {
-        if let Some(id) = query.event {
-            search.events = Some(store.events_with_id(&id)?).filter(|events| !events.is_empty());
-            search.delivery_id = search.events.is_none().then_some(id);
-        }
-        let mut found = store.attempts(&search)?;
-        // The history outlives an endpoint, so an unknown name is an error only if nothing has it.
-        if let Some(name) = search.endpoint.filter(|_| found.is_empty()) {
-            queue_named(store, &name)?;
-        }
-        let next = (found.len() > size).then(|| found[size - 1].serial.to_string());
-        found.truncate(size);
-        let items =
-            found.into_iter().map(|found| AttemptView::found(store, found)).collect::<Result<_, _>>()?;
-        Ok(Json(Page { items, next }))
-    })
-    .await
+    caller
+        .blocking(move |caller| {
+            let store = &caller.daemon.store;
+            if let Some(id) = query.event {
+                search.events = Some(caller.events_with_id(&id)?).filter(|events| !events.is_empty());
+                search.delivery_id = search.events.is_none().then_some(id);
+            }
+            // Whose name it is now must make no difference to a tenant.
+            if let Some(name) = search.endpoint.as_ref().filter(|_| !caller.is_operator()) {
+                caller.queue(name)?;
+            }
+            let mut found = store.attempts(&search)?;
+            // The history outlives an endpoint, so an unknown name is an error only if nothing has it.
+            if let Some(name) = search.endpoint.filter(|_| found.is_empty()) {
+                caller.queue(&name)?;
+            }
+            let next = (found.len() > size).then(|| found[size - 1].serial.to_string());
+            found.truncate(size);
+            let items =
+                found.into_iter().map(|found| AttemptView::found(store, found)).collect::<Result<_, _>>()?;
+            Ok(Json(Page { items, next }))
+        })
+        .await
 }

@@ -1,20 +1,18 @@
-//! What an operator can make an endpoint do.
-
-use std::sync::Arc;
+//! What an endpoint can be made to do.
 
 use axum::Json;
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::attempts::AttemptView;
-use super::endpoints::{self, EndpointView, queue_named};
+use super::endpoints::{self, EndpointView};
 use super::paging::{Count, When};
-use super::{Answer, Given, Named, Running, at_store, make_durable};
+use super::rate_limit::Activity;
+use super::{Answer, Caller, Given, Named, make_durable};
 use crate::daemon::Daemon;
 use crate::delivery::{Check, Command, Handle};
 use crate::event::{Code, Refusal};
-use crate::store::DeadChoice;
+use crate::store::{DeadChoice, Store};
 use crate::text::quoted;
 use crate::time::WallTime;
 
@@ -22,21 +20,25 @@ pub(super) fn removed(name: &str) -> Refusal {
     Code::Conflict.because(format!("{} has been removed; bring it back, or purge its events", quoted(name)))
 }
 
-async fn driver(daemon: &Daemon, name: &str) -> Result<Handle, Refusal> {
-    let owned = name.to_owned();
-    at_store(daemon, move |store| queue_named(store, &owned)).await?;
-    daemon.drivers.get(name).ok_or_else(|| removed(name))
+async fn driver(caller: &Caller, name: &str) -> Result<Handle, Refusal> {
+    caller.endpoint(name).await?;
+    caller.daemon.drivers.get(name).ok_or_else(|| removed(name))
 }
 
 fn interrupted() -> Refusal {
     Code::Conflict.because("the endpoint was changed or stopped meanwhile; try again")
 }
 
-pub(super) async fn give(daemon: Arc<Daemon>, name: String, command: Command) -> Answer<EndpointView> {
-    driver(&daemon, &name).await?.obey(command).await.ok_or_else(interrupted)?;
-    tracing::info!(endpoint = name, ?command, "carried out an operator's command");
-    make_durable(&daemon).await?;
-    endpoints::show(State(daemon), Named(name)).await
+pub(super) async fn give(caller: Caller, name: String, command: Command) -> Answer<EndpointView> {
+    driver(&caller, &name).await?.obey(command).await.ok_or_else(interrupted)?;
+    tracing::info!(
+        endpoint = name,
+        ?command,
+        by_tenant = caller.tenant(),
+        "carried out an operator's command"
+    );
+    make_durable(&caller).await?;
+    endpoints::show(caller, Named(name)).await
 }
 
 /// Tells the driver, if there is one, that its queue was changed.
@@ -46,9 +48,11 @@ pub(super) async fn tell(daemon: &Daemon, name: &str, command: Command) {
     }
 }
 
-async fn check(daemon: &Daemon, name: String, check: Check) -> Answer<AttemptView> {
-    let attempt = driver(daemon, &name).await?.check(check).await.ok_or_else(interrupted)?;
-    Ok(Json(AttemptView::new(None, name, attempt, Vec::new())))
+async fn check(caller: &Caller, name: String, check: Check) -> Answer<AttemptView> {
+    let (endpoint, driver) = (caller.endpoint(&name).await?, driver(caller, &name).await?);
+    caller.spend(Activity::Test)?;
+    let attempt = driver.check(check).await.ok_or_else(interrupted)?;
+    Ok(Json(AttemptView::new(None, (name, Some(endpoint.queue.tenant())), attempt, Vec::new())))
 }
 
 /// Holds the endpoint's events.
@@ -56,8 +60,8 @@ async fn check(daemon: &Daemon, name: String, check: Check) -> Answer<AttemptVie
     post, path = "/v1/endpoints/{name}/pause", params(("name" = String, Path)),
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
-pub async fn pause(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
-    give(daemon, name, Command::Pause).await
+pub async fn pause(caller: Caller, Named(name): Named) -> Answer<EndpointView> {
+    give(caller, name, Command::Pause).await
 }
 
 /// Lifts `paused` and `disabled`.
@@ -65,8 +69,8 @@ pub async fn pause(State(daemon): Running, Named(name): Named) -> Answer<Endpoin
     post, path = "/v1/endpoints/{name}/resume", params(("name" = String, Path)),
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
-pub async fn resume(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
-    give(daemon, name, Command::Resume).await
+pub async fn resume(caller: Caller, Named(name): Named) -> Answer<EndpointView> {
+    give(caller, name, Command::Resume).await
 }
 
 /// Makes all retries due now, and ends a wait that `Retry-After` asked for.
@@ -74,8 +78,9 @@ pub async fn resume(State(daemon): Running, Named(name): Named) -> Answer<Endpoi
     post, path = "/v1/endpoints/{name}/retry-now", params(("name" = String, Path)),
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
-pub async fn retry_now(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
-    give(daemon, name, Command::RetryNow).await
+pub async fn retry_now(caller: Caller, Named(name): Named) -> Answer<EndpointView> {
+    caller.spend(Activity::Replay)?;
+    give(caller, name, Command::RetryNow).await
 }
 
 /// Sends the handshake now. The attempt's `outcome` says whether it passed.
@@ -83,9 +88,9 @@ pub async fn retry_now(State(daemon): Running, Named(name): Named) -> Answer<End
     post, path = "/v1/endpoints/{name}/verify", params(("name" = String, Path)),
     responses((status = OK, description = "Done", body = AttemptView)),
 )]
-pub async fn verify(State(daemon): Running, Named(name): Named) -> Answer<AttemptView> {
-    let attempt = check(&daemon, name, Check::Handshake).await?;
-    make_durable(&daemon).await.map(|()| attempt)
+pub async fn verify(caller: Caller, Named(name): Named) -> Answer<AttemptView> {
+    let attempt = check(&caller, name, Check::Handshake).await?;
+    make_durable(&caller).await.map(|()| attempt)
 }
 
 /// Sends `webhook.test` now, whatever the endpoint's state.
@@ -93,8 +98,8 @@ pub async fn verify(State(daemon): Running, Named(name): Named) -> Answer<Attemp
     post, path = "/v1/endpoints/{name}/test", params(("name" = String, Path)),
     responses((status = OK, description = "Done", body = AttemptView)),
 )]
-pub async fn test(State(daemon): Running, Named(name): Named) -> Answer<AttemptView> {
-    check(&daemon, name, Check::Test).await
+pub async fn test(caller: Caller, Named(name): Named) -> Answer<AttemptView> {
+    check(&caller, name, Check::Test).await
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -102,6 +107,9 @@ pub async fn test(State(daemon): Running, Named(name): Named) -> Answer<AttemptV
 pub struct Period {
     pub since: When,
     pub until: Option<When>,
+    /// Only count them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
 }
 
 /// Queues again the delivered and purged events that were accepted in a period and are still kept.
@@ -110,22 +118,22 @@ pub struct Period {
     params(("name" = String, Path)), request_body = Period,
     responses((status = OK, description = "Done", body = Count)),
 )]
-pub async fn replay(
-    State(daemon): Running,
-    Named(name): Named,
-    Given(period): Given<Period>,
-) -> Answer<Count> {
-    let period = period.since.0..period.until.map_or(WallTime::from_millis(i64::MAX), |until| until.0);
+pub async fn replay(caller: Caller, Named(name): Named, Given(period): Given<Period>) -> Answer<Count> {
+    let Period { since, until, dry_run } = period;
+    let period = since.0..until.map_or(WallTime::from_millis(i64::MAX), |until| until.0);
     if period.end < period.start {
         return Err(Code::InvalidField.because("`until` is before `since`"));
     }
-    let (driver, endpoint) = (driver(&daemon, &name).await?, name.clone());
-    let count =
-        at_store(&daemon, move |store| Ok(store.replay_settled(&queue_named(store, &name)?.id, &period)?))
-            .await?;
+    let (queue, driver) = (caller.endpoint(&name).await?.queue.clone(), driver(&caller, &name).await?);
+    caller.spend(Activity::Replay)?;
+    let replay = if dry_run { Store::count_settled } else { Store::replay_settled };
+    let count = caller.blocking(move |caller| Ok(replay(&caller.daemon.store, &queue, &period)?)).await?;
+    if dry_run {
+        return Ok(Json(Count { count }));
+    }
     driver.obey(Command::NoteReplay).await;
-    tracing::info!(endpoint, events = count, "replayed delivered events");
-    make_durable(&daemon).await.map(|()| Json(Count { count }))
+    tracing::info!(endpoint = name, events = count, "replayed delivered events");
+    make_durable(&caller).await.map(|()| Json(Count { count }))
 }
 
 /// Drops the pending events. A removed endpoint loses its dead ones too, and is then gone.
@@ -133,21 +141,22 @@ pub async fn replay(
     post, path = "/v1/endpoints/{name}/purge", operation_id = "purge_pending", request_body = Option<NoKeys>,
     params(("name" = String, Path)), responses((status = OK, description = "Done", body = Count)),
 )]
-pub async fn purge(
-    State(daemon): Running,
-    Named(name): Named,
-    Given(NoKeys {}): Given<NoKeys>,
-) -> Answer<Count> {
-    let (is_removed, endpoint) = (daemon.drivers.get(&name).is_none(), name.clone());
-    let count = at_store(&daemon, move |store| {
-        let queue = queue_named(store, &name)?.id;
-        let dead = if is_removed { store.purge_dead(&queue, &DeadChoice::default())? } else { 0 };
-        Ok(dead + store.purge_pending(&queue, "purged by an operator")?)
-    })
-    .await?;
-    tell(&daemon, &endpoint, Command::NotePurge).await;
+pub async fn purge(caller: Caller, Named(name): Named, Given(NoKeys {}): Given<NoKeys>) -> Answer<Count> {
+    let (is_removed, endpoint) = (caller.daemon.drivers.get(&name).is_none(), name.clone());
+    let count = caller
+        .blocking(move |caller| {
+            let (store, queue) = (&caller.daemon.store, caller.queue(&name)?.id);
+            let dead = if is_removed { store.purge_dead(&queue, &DeadChoice::default())? } else { 0 };
+            Ok(dead
+                + store.purge_pending(
+                    &queue,
+                    if caller.is_operator() { "purged by an operator" } else { "purged in the portal" },
+                )?)
+        })
+        .await?;
+    tell(&caller.daemon, &endpoint, Command::NotePurge).await;
     tracing::warn!(endpoint, events = count, "purged pending events");
-    make_durable(&daemon).await.map(|()| Json(Count { count }))
+    make_durable(&caller).await.map(|()| Json(Count { count }))
 }
 
 /// Someone who thinks that a purge can be narrowed must not lose everything.

@@ -4,18 +4,15 @@ use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::ControlFlow;
-use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::endpoints::queue_named;
 use super::events::EventBody;
 use super::paging::{Count, MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
-use super::{Answer, Given, Params, Running, at_store, commands, make_durable};
-use crate::daemon::Daemon;
+use super::rate_limit::Activity;
+use super::{Answer, Caller, Given, Params, commands, make_durable};
 use crate::delivery::Command;
 use crate::event::{Code, Refusal};
 use crate::name::QueueId;
@@ -42,6 +39,8 @@ pub struct DeathView {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct DeadQuery {
+    /// Only those of this tenant's endpoints.
+    pub tenant: Option<String>,
     pub endpoint: Option<String>,
     /// Only those that died since then.
     #[param(value_type = Option<String>)]
@@ -50,11 +49,21 @@ pub struct DeadQuery {
     pub cursor: Option<String>,
 }
 
-fn queues(store: &Store, only: Option<&str>) -> Result<Vec<QueueReport>, Refusal> {
-    match only {
-        Some(name) => Ok(vec![queue_named(store, name)?]),
-        None => Ok(store.queue_reports().into_iter().filter(|queue| queue.dead > 0).collect()),
-    }
+/// Those with dead events, of one endpoint or tenant if that is given.
+fn queues(
+    caller: &Caller,
+    endpoint: Option<&str>,
+    tenant: Option<String>,
+) -> Result<Vec<QueueReport>, Refusal> {
+    let tenant = caller.narrow(tenant)?;
+    let mut queues = match endpoint {
+        Some(name) => vec![caller.queue(name)?],
+        None => caller.queues(tenant.clone())?,
+    };
+    queues.retain(|queue| {
+        queue.dead > 0 && (tenant.is_none() || queue.id.tenant().name() == tenant.as_deref())
+    });
+    Ok(queues)
 }
 
 /// Dead events, by endpoint and then oldest first.
@@ -62,37 +71,40 @@ fn queues(store: &Store, only: Option<&str>) -> Result<Vec<QueueReport>, Refusal
     get, path = "/v1/dead", operation_id = "list_dead", params(DeadQuery),
     responses((status = OK, description = "Done", body = Page<DeadEvent>)),
 )]
-pub async fn list(State(daemon): Running, Params(query): Params<DeadQuery>) -> Answer<Page<DeadEvent>> {
+pub async fn list(caller: Caller, Params(query): Params<DeadQuery>) -> Answer<Page<DeadEvent>> {
     let (size, choice) =
         (page_size(query.limit)?, DeadChoice { events: None, died_since: query.since.map(|since| since.0) });
-    at_store(&daemon, move |store| {
-        let cursor = query.cursor.as_deref().unwrap_or("0:").split_once(':');
-        let (first_seq, first_name) =
-            cursor.and_then(|(seq, name)| Some((seq.parse().ok()?, name))).ok_or_else(bad_cursor)?;
-        let (mut items, mut bytes) = (Vec::new(), 0);
-        for QueueReport { id, name, .. } in queues(store, query.endpoint.as_deref())? {
-            let from = match name.as_str().cmp(first_name) {
-                Ordering::Less => continue,
-                Ordering::Equal => first_seq,
-                Ordering::Greater => 0,
-            };
-            let listed = store.dead_events(&id, &choice, from, |event, death| {
-                if items.len() == size || bytes >= MOST_PAGE_BYTES {
-                    return ControlFlow::Break(event.seq);
+    caller
+        .blocking(move |caller| {
+            let store = &caller.daemon.store;
+            let cursor = query.cursor.as_deref().unwrap_or("0:").split_once(':');
+            let (first_seq, first_name) =
+                cursor.and_then(|(seq, name)| Some((seq.parse().ok()?, name))).ok_or_else(bad_cursor)?;
+            let (mut items, mut bytes) = (Vec::new(), 0);
+            for QueueReport { id, name, .. } in queues(caller, query.endpoint.as_deref(), query.tenant)? {
+                let from = match name.as_str().cmp(first_name) {
+                    Ordering::Less => continue,
+                    Ordering::Equal => first_seq,
+                    Ordering::Greater => 0,
+                };
+                let listed = store.dead_events(&id, &choice, from, |event, death| {
+                    if items.len() == size || bytes >= MOST_PAGE_BYTES {
+                        return ControlFlow::Break(event.seq);
+                    }
+                    bytes += event.payload.len();
+                    let (endpoint, reason) = (name.clone(), death.reason.to_string());
+                    let death =
+                        DeathView { endpoint, died_at: death.at.wall, attempts: death.attempts, reason };
+                    items.push(DeadEvent { death, event: EventBody::of(event) });
+                    ControlFlow::Continue(())
+                })?;
+                if let ControlFlow::Break(seq) = listed {
+                    return Ok(Json(Page { items, next: Some(format!("{seq}:{name}")) }));
                 }
-                bytes += event.payload.len();
-                let (endpoint, reason) = (name.clone(), death.reason.to_string());
-                let death = DeathView { endpoint, died_at: death.at.wall, attempts: death.attempts, reason };
-                items.push(DeadEvent { death, event: EventBody::of(event) });
-                ControlFlow::Continue(())
-            })?;
-            if let ControlFlow::Break(seq) = listed {
-                return Ok(Json(Page { items, next: Some(format!("{seq}:{name}")) }));
             }
-        }
-        Ok(Json(Page { items, next: None }))
-    })
-    .await
+            Ok(Json(Page { items, next: None }))
+        })
+        .await
 }
 
 /// All that is given must hold. To choose everything, say `all`.
@@ -101,7 +113,7 @@ pub async fn list(State(daemon): Running, Params(query): Params<DeadQuery>) -> A
 pub struct Selection {
     pub endpoint: Option<String>,
     pub ids: Option<Vec<String>>,
-    /// Only this tenant's among `ids`, since tenants may share an id.
+    /// Only this tenant's among `ids`. With no `ids`, only those of its endpoints.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tenant: Option<String>,
     /// Only those of this type among `ids`.
@@ -111,6 +123,9 @@ pub struct Selection {
     pub since: Option<When>,
     #[serde(default)]
     pub all: bool,
+    /// Only count them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
 }
 
 /// Queues dead events again, with their ids and a fresh retry schedule.
@@ -118,10 +133,14 @@ pub struct Selection {
     post, path = "/v1/dead/replay", operation_id = "replay_dead", request_body = Selection,
     responses((status = OK, description = "Done", body = Count)),
 )]
-pub async fn replay(State(daemon): Running, Given(selection): Given<Selection>) -> Answer<Count> {
-    let (names, count) = apply(&daemon, selection, Store::replay_dead).await?;
+pub async fn replay(caller: Caller, Given(selection): Given<Selection>) -> Answer<Count> {
+    caller.spend(Activity::Replay)?;
+    if selection.dry_run {
+        return count(&caller, selection).await;
+    }
+    let (names, count) = apply(&caller, selection, Store::replay_dead).await?;
     for name in names {
-        commands::tell(&daemon, &name, Command::NoteReplay).await;
+        commands::tell(&caller.daemon, &name, Command::NoteReplay).await;
     }
     tracing::info!(events = count, "replayed dead events");
     Ok(Json(Count { count }))
@@ -132,50 +151,64 @@ pub async fn replay(State(daemon): Running, Given(selection): Given<Selection>) 
     post, path = "/v1/dead/purge", operation_id = "purge_dead", request_body = Selection,
     responses((status = OK, description = "Done", body = Count)),
 )]
-pub async fn purge(State(daemon): Running, Given(selection): Given<Selection>) -> Answer<Count> {
-    let (_, count) = apply(&daemon, selection, Store::purge_dead).await?;
+pub async fn purge(caller: Caller, Given(selection): Given<Selection>) -> Answer<Count> {
+    if selection.dry_run {
+        return count(&caller, selection).await;
+    }
+    let (_, count) = apply(&caller, selection, Store::purge_dead).await?;
     tracing::warn!(events = count, "purged dead events");
     Ok(Json(Count { count }))
 }
 
+async fn count(caller: &Caller, selection: Selection) -> Answer<Count> {
+    apply(caller, selection, Store::count_dead).await.map(|(_, count)| Json(Count { count }))
+}
+
 /// Gives the endpoints that were touched, and the number of events.
 async fn apply(
-    daemon: &Arc<Daemon>,
+    caller: &Caller,
     selection: Selection,
     change: fn(&Store, &QueueId, &DeadChoice) -> io::Result<u64>,
 ) -> Result<(Vec<String>, u64), Refusal> {
-    if (selection.tenant.is_some() || selection.kind.is_some()) && selection.ids.is_none() {
+    if selection.kind.is_some() && selection.ids.is_none() {
+        return Err(Code::InvalidField.because("`type` narrows `ids`; give those too"));
+    }
+    if matches!(selection, Selection { endpoint: None, ids: None, tenant: None, since: None, all: false, .. })
+    {
         return Err(Code::InvalidField
-            .because("`tenant` or `type` narrows `ids`; give those too, or else an `endpoint`"));
+            .because("say which events: give `endpoint`, `tenant`, `ids` or `since`, or else `all`"));
     }
-    if matches!(selection, Selection { endpoint: None, ids: None, since: None, all: false, .. }) {
-        return Err(
-            Code::InvalidField.because("say which events: give `endpoint`, `ids` or `since`, or else `all`")
-        );
+    let (tenant, dry_run) = (caller.narrow(selection.tenant.clone())?, selection.dry_run);
+    let changed = caller
+        .blocking(move |caller| {
+            let store = &caller.daemon.store;
+            let mut seqs = BTreeSet::new();
+            for id in selection.ids.iter().flatten() {
+                store.read_events(&caller.events_with_id(id)?, |event| {
+                    if tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant))
+                        && selection.kind.as_deref().is_none_or(|kind| event.kind == kind)
+                    {
+                        seqs.insert(event.seq);
+                    }
+                })?;
+            }
+            let choice = DeadChoice {
+                events: selection.ids.map(|_| seqs.into_iter().collect()),
+                died_since: selection.since.map(|since| since.0),
+            };
+            let (mut names, mut total) = (Vec::new(), 0);
+            for queue in
+                queues(caller, selection.endpoint.as_deref(), tenant.filter(|_| choice.events.is_none()))?
+            {
+                let count = change(store, &queue.id, &choice)?;
+                total += count;
+                names.extend((count > 0).then_some(queue.name));
+            }
+            Ok((names, total))
+        })
+        .await?;
+    if !dry_run {
+        make_durable(caller).await?;
     }
-    let changed = at_store(daemon, move |store| {
-        let mut seqs = BTreeSet::new();
-        for id in selection.ids.iter().flatten() {
-            store.read_events(&store.events_with_id(id)?, |event| {
-                if selection.tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant))
-                    && selection.kind.as_deref().is_none_or(|kind| event.kind == kind)
-                {
-                    seqs.insert(event.seq);
-                }
-            })?;
-        }
-        let choice = DeadChoice {
-            events: selection.ids.map(|_| seqs.into_iter().collect()),
-            died_since: selection.since.map(|since| since.0),
-        };
-        let (mut names, mut total) = (Vec::new(), 0);
-        for queue in queues(store, selection.endpoint.as_deref())? {
-            let count = change(store, &queue.id, &choice)?;
-            total += count;
-            names.extend((count > 0).then_some(queue.name));
-        }
-        Ok((names, total))
-    })
-    .await?;
-    make_durable(daemon).await.map(|()| changed)
+    Ok(changed)
 }

@@ -1,21 +1,20 @@
 //! Looking at endpoints.
 
 use axum::Json;
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::{IntoParams, ToSchema};
 
 use super::paging::{Page, page_size};
 use super::status::EndpointStatus;
-use super::{Answer, Named, Params, Running};
+use super::{Answer, Caller, Named, Params, registration};
 use crate::config::{Endpoint, Policy};
 use crate::daemon::Daemon;
-use crate::event::{Code, Refusal};
+use crate::event::Code;
+use crate::format;
 use crate::json::Style;
-use crate::routing::{Subscription, Tenant};
-use crate::store::{QueueReport, Store};
-use crate::text::{nearest, quoted};
+use crate::routing::Subscription;
+use crate::store::QueueReport;
 use crate::transport::HIDDEN;
 
 /// An endpoint's status and its config keys, defaults included and secrets left out.
@@ -44,42 +43,33 @@ impl EndpointView {
     }
 
     fn of(daemon: &Daemon, queue: &QueueReport) -> Self {
-        let keys = daemon.config().endpoints.get(&*queue.name).map(|endpoint| keys(endpoint));
+        let config = daemon.config();
+        let endpoint = config.endpoints.get(&*queue.name).filter(|endpoint| endpoint.queue == queue.id);
         Self {
             status: EndpointStatus::of(daemon, queue),
             secret: None,
             warnings: Vec::new(),
-            // A removed endpoint gets its backlog again only with this tenant.
-            keys: keys
-                .unwrap_or_else(|| Map::from_iter([("tenant".into(), tenant(queue.id.tenant()).into())])),
+            keys: endpoint.map(|endpoint| keys(endpoint)).unwrap_or_default(),
         }
     }
 }
 
-fn tenant(tenant: &Tenant) -> Option<&str> {
-    match tenant {
-        Tenant::None => None,
-        Tenant::Any => Some("*"),
-        Tenant::One(tenant) => Some(tenant),
+/// An entry of `events`.
+pub fn subscription(Subscription { pattern, filters }: &Subscription) -> Value {
+    match filters.len() {
+        0 => json!(pattern),
+        _ => json!({ "type": pattern, "filters": filters.iter().cloned().collect::<Value>() }),
     }
 }
 
-fn keys(
-    Endpoint { description, target, wire, interest, policy, queue_settings, .. }: &Endpoint,
-) -> Map<String, Value> {
+fn keys(Endpoint { target, wire, interest, policy, queue_settings, .. }: &Endpoint) -> Map<String, Value> {
     let Policy { batch, retry, .. } = policy;
     let duration = |duration| humantime::format_duration(duration).to_string();
-    let subscription = |Subscription { pattern, filters }: &Subscription| match filters.len() {
-        0 => json!(pattern),
-        _ => json!({ "type": pattern, "filters": filters.iter().cloned().collect::<Value>() }),
-    };
     let headers = target.headers.iter().filter(|(_, value)| value.is_sensitive());
     let keys = json!({
-        "description": description,
         "events": interest.events.iter().map(subscription).collect::<Value>(),
         "keywords": interest.keywords,
         "when": wire.when.as_ref().map(|when| when.source()),
-        "tenant": tenant(&interest.tenant),
         "context": wire.context.as_deref().and_then(|context| context.parse::<Value>().ok()),
         "content_type": wire.content_type.to_str().ok(),
         "template": wire.template.as_ref().map(|template| template.source()),
@@ -121,21 +111,11 @@ fn keys(
     if let Value::Object(keys) = keys { keys } else { Map::new() }
 }
 
-/// Also finds an endpoint that has been removed, while it has events.
-pub(super) fn queue_named(store: &Store, name: &str) -> Result<QueueReport, Refusal> {
-    store.queue_report(name).ok_or_else(|| {
-        let names = store.queue_names();
-        let advice = nearest(name, names.iter().map(|name| &**name));
-        let advice =
-            advice.map_or("`hookspool status` lists them".into(), |name| format!("did you mean `{name}`?"));
-        Code::NotFound.because(format!("there is no endpoint {}; {advice}", quoted(name)))
-    })
-}
-
 #[derive(Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Listing {
+    pub tenant: Option<String>,
     pub limit: Option<usize>,
     pub cursor: Option<String>,
 }
@@ -145,19 +125,21 @@ pub struct Listing {
     get, path = "/v1/endpoints", operation_id = "list_endpoints", params(Listing),
     responses((status = OK, description = "Done", body = Page<EndpointView>)),
 )]
-pub async fn list(State(daemon): Running, Params(listing): Params<Listing>) -> Answer<Page<EndpointView>> {
+pub async fn list(caller: Caller, Params(listing): Params<Listing>) -> Answer<Page<EndpointView>> {
     let size = page_size(listing.limit)?;
-    crate::blocking(move || {
-        let mut names = daemon
-            .store
-            .queue_names()
-            .into_iter()
-            .skip_while(|name| Some(&**name) < listing.cursor.as_deref());
-        let queues = names.by_ref().take(size).filter_map(|name| daemon.store.queue_report(&name));
-        let items = queues.map(|queue| EndpointView::of(&daemon, &queue)).collect();
-        Ok(Json(Page { items, next: names.next().map(|name| name.to_string()) }))
-    })
-    .await
+    caller
+        .blocking(move |caller| {
+            let daemon = &caller.daemon;
+            let names = match caller.narrow(listing.tenant)? {
+                None => daemon.store.queue_names(),
+                tenant => caller.queues(tenant)?.into_iter().map(|queue| queue.name).collect(),
+            };
+            let mut names = names.into_iter().skip_while(|name| Some(&**name) < listing.cursor.as_deref());
+            let queues = names.by_ref().take(size).filter_map(|name| caller.queue(&name).ok());
+            let items = queues.map(|queue| EndpointView::of(daemon, &queue)).collect();
+            Ok(Json(Page { items, next: names.next().map(|name| name.to_string()) }))
+        })
+        .await
 }
 
 /// One endpoint.
@@ -165,6 +147,32 @@ pub async fn list(State(daemon): Running, Params(listing): Params<Listing>) -> A
     get, path = "/v1/endpoints/{name}", operation_id = "show_endpoint", params(("name" = String, Path)),
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
-pub async fn show(State(daemon): Running, Named(name): Named) -> Answer<EndpointView> {
-    crate::blocking(move || Ok(Json(EndpointView::of(&daemon, &queue_named(&daemon.store, &name)?)))).await
+pub async fn show(caller: Caller, Named(name): Named) -> Answer<EndpointView> {
+    caller.blocking(move |caller| Ok(Json(EndpointView::of(&caller.daemon, &caller.queue(&name)?)))).await
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Secret {
+    pub secret: String,
+}
+
+pub fn shows_secret(format: &str) -> bool {
+    format::named(format).is_ok_and(|format| !format.conventions().secret_is_shown_once)
+}
+
+/// A registered endpoint's secret.
+#[utoipa::path(
+    get, path = "/v1/endpoints/{name}/secret", operation_id = "show_secret", params(("name" = String, Path)),
+    responses((status = OK, description = "Done", body = Secret)),
+)]
+pub async fn secret(caller: Caller, Named(name): Named) -> Answer<Secret> {
+    let Endpoint { wire, .. } = &*registration::registered(&caller, &name).await?;
+    if !shows_secret(wire.format.name()) {
+        return Err(
+            Code::Forbidden.because("this format shows a secret only once; rotate it to get a new one")
+        );
+    }
+    let key =
+        wire.keys.current.as_ref().ok_or_else(|| Code::NotFound.because("the endpoint has no secret"))?;
+    Ok(Json(Secret { secret: key.text().into() }))
 }

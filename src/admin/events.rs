@@ -6,7 +6,6 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use axum::Json;
-use axum::extract::State;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
@@ -16,11 +15,10 @@ use utoipa::ToSchema;
 
 use super::attempts::{AttemptView, Outcome, verdicts};
 use super::lookup::{EventQuery, EventSummary, Lookup, look_up, not_found};
-use super::{Answer, Named, Params, Running, at_store};
-use crate::config::Config;
+use super::{Answer, Caller, Named, Params};
 use crate::daemon::Daemon;
 use crate::event::{Event, Refusal, Seq};
-use crate::store::{Delivery, Place, Runs, Search, Store};
+use crate::store::{Delivery, Place, Runs, Search};
 use crate::time::WallTime;
 
 const MOST_ATTEMPTS: usize = 20_000;
@@ -130,20 +128,17 @@ impl fmt::Display for Progress {
     params(("id" = String, Path), EventQuery),
     responses((status = OK, description = "Done", body = EventView)),
 )]
-pub async fn show(
-    State(daemon): Running,
-    Named(id): Named,
-    Params(query): Params<EventQuery>,
-) -> Answer<EventView> {
-    let (config, sought) = (daemon.config(), id.clone());
-    let (lookup, deliveries) = at_store(&daemon, move |store| {
-        let lookup = look_up(store, &sought, &query)?;
-        let deliveries = store.deliveries(lookup.seq)?;
-        Ok((lookup, deliveries))
-    })
-    .await?;
-    let in_flight = in_flight(&daemon, lookup.seq, deliveries).await;
-    let mut view = at_store(&daemon, move |store| find(store, &config, &id, lookup)).await?;
+pub async fn show(caller: Caller, Named(id): Named, Params(query): Params<EventQuery>) -> Answer<EventView> {
+    let (daemon, sought) = (&caller.daemon, id.clone());
+    let (lookup, deliveries) = caller
+        .blocking(move |caller| {
+            let lookup = look_up(caller, &sought, &query)?;
+            let deliveries = caller.deliveries(lookup.seq)?;
+            Ok((lookup, deliveries))
+        })
+        .await?;
+    let in_flight = in_flight(daemon, lookup.seq, deliveries).await;
+    let mut view = caller.blocking(move |caller| find(caller, &id, lookup)).await?;
     let waits =
         |recipient: &&mut Recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying);
     for recipient in view.story.recipients.iter_mut().filter(waits) {
@@ -190,10 +185,11 @@ async fn is_still_sending(daemon: &Daemon, endpoint: &str, seq: Seq) -> Option<b
     Some(false)
 }
 
-fn find(store: &Store, config: &Config, id: &str, lookup: Lookup) -> Result<EventView, Refusal> {
+fn find(caller: &Caller, id: &str, lookup: Lookup) -> Result<EventView, Refusal> {
+    let (store, config) = (&caller.daemon.store, caller.daemon.config());
     let (Lookup { seq, position, mut others, .. }, mut found) = (lookup, None);
     // An attempt is recorded before its event moves, so asking this first never shows a move without its cause.
-    let deliveries = store.deliveries(seq)?;
+    let deliveries = caller.deliveries(seq)?;
     store.read_events(&Runs::one(seq), |event| {
         let wire_id =
             |to: &Delivery| Some(config.endpoints.get(&*to.queue_name)?.wire.id_of(event).into_string());
@@ -205,27 +201,32 @@ fn find(store: &Store, config: &Config, id: &str, lookup: Lookup) -> Result<Even
     let other_tenants =
         other_tenants.into_iter().filter(|other| Some(other) != event.tenant.as_ref()).collect();
     others.truncate(MOST_OTHERS);
-    let recipients = recipients(store, seq, &event.id, deliveries.into_iter().zip(wire_ids))?;
+    let recipients = recipients(caller, seq, &event.id, deliveries.into_iter().zip(wire_ids))?;
     Ok(EventView { event, story: Story { accepted_at, recipients, position, others, other_tenants } })
 }
 
 /// Each of `deliveries` comes with the event's id there.
 fn recipients(
-    store: &Store,
+    caller: &Caller,
     seq: Seq,
     id: &str,
     deliveries: impl Iterator<Item = (Delivery, Option<String>)>,
 ) -> io::Result<Vec<Recipient>> {
+    let store = &caller.daemon.store;
     let search = Search {
         events: Some(Runs::one(seq)),
         verdicts: verdicts(None),
         limit: MOST_ATTEMPTS,
-        ..Search::default()
+        ..caller.search()
     };
     let mut attempts = HashMap::<_, Vec<_>>::new();
     for found in store.attempts(&search)?.into_iter().rev() {
-        let view =
-            AttemptView::new(Some(found.serial), found.endpoint.clone(), found.attempt, vec![id.into()]);
+        let view = AttemptView::new(
+            Some(found.serial),
+            (found.endpoint.clone(), found.tenant.as_ref()),
+            found.attempt,
+            vec![id.into()],
+        );
         attempts.entry(found.endpoint).or_default().push(view);
     }
     let recipient = |(Delivery { endpoint, queue_name, place }, wire_id): (_, Option<String>)| {

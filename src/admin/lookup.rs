@@ -5,10 +5,11 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::Caller;
 use super::attempts::verdicts;
 use crate::event::{Code, Refusal, Seq};
 use crate::format::looks_derived;
-use crate::store::{Runs, Search, Store};
+use crate::store::{Runs, Search};
 use crate::text::{count, quoted};
 use crate::time::WallTime;
 
@@ -47,10 +48,14 @@ pub struct Lookup {
     pub others: Vec<EventSummary>,
 }
 
-pub fn look_up(store: &Store, id: &str, query: &EventQuery) -> Result<Lookup, Refusal> {
-    let mut known = store.events_with_id(id)?;
+pub fn look_up(caller: &Caller, id: &str, query: &EventQuery) -> Result<Lookup, Refusal> {
+    caller.narrow(query.tenant.clone())?;
+    if let Some(name) = query.endpoint.as_ref().filter(|_| !caller.is_operator()) {
+        caller.queue(name)?;
+    }
+    let (store, mut known) = (&caller.daemon.store, caller.events_with_id(id)?);
     if known.is_empty() && looks_derived(id) {
-        known = delivered_as(store, id)?;
+        known = delivered_as(caller, id)?;
     }
     let (mut kept, mut chosen, mut matches) = (Vec::new(), None, HashSet::new());
     let at_endpoint = query.endpoint.as_deref().map(|name| store.routed_to(name, &known)).transpose()?;
@@ -79,10 +84,10 @@ pub fn look_up(store: &Store, id: &str, query: &EventQuery) -> Result<Lookup, Re
 }
 
 /// The event that a receiver knows by a derived id. Only its attempts record that.
-fn delivered_as(store: &Store, wire_id: &str) -> std::io::Result<Runs> {
+fn delivered_as(caller: &Caller, wire_id: &str) -> std::io::Result<Runs> {
     let search =
-        Search { delivery_id: Some(wire_id.into()), verdicts: verdicts(None), limit: 1, ..Search::default() };
-    Ok(store.attempts(&search)?.pop().map(|found| found.attempt.events).unwrap_or_default())
+        Search { delivery_id: Some(wire_id.into()), verdicts: verdicts(None), limit: 1, ..caller.search() };
+    Ok(caller.daemon.store.attempts(&search)?.pop().map(|found| found.attempt.events).unwrap_or_default())
 }
 
 pub fn not_found(id: &str, was_accepted: bool, mismatches: usize) -> Refusal {

@@ -1,45 +1,54 @@
-//! The admin API. Each handler is a plain function that the dashboard calls as well.
+//! The admin API. Each handler is a plain function that the pages call as well.
+//!
+//! The portal serves some of the same handlers to tenants. [`Caller`] says whose request it is.
 
 pub mod attempts;
+mod caller;
 mod comapi;
 pub mod commands;
 pub mod dead;
 pub mod endpoints;
-mod event_types;
+pub mod event_list;
+pub mod event_types;
 pub mod events;
+pub mod exchange;
 mod extract;
 pub mod lookup;
 mod metrics;
 mod openapi;
 pub mod paging;
 mod pending;
+pub mod portal;
 pub mod preview;
+pub mod rate_limit;
 pub mod registration;
 pub mod resend;
 mod severity;
 pub mod slowdown;
 pub mod status;
+pub mod tokens;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use axum::{Extension, Router};
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::header::{CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+pub use caller::Caller;
 pub use extract::{Given, Named, Params, read_body};
+use openapi::Intake;
 pub use severity::{HasSeverity, Severity};
 
 use crate::daemon::Daemon;
 use crate::event::{Code, Refusal};
-use crate::store::Store;
 
 pub const EVENTS_PATH: &str = "/v1/events";
 pub const HEALTH_PATH: &str = "/healthz";
@@ -47,6 +56,7 @@ pub const HEALTH_PATH: &str = "/healthz";
 /// A producer that sends this header gets it back, as `changed` or `current`.
 pub static CONFIG_HEADER: HeaderName = HeaderName::from_static("hookspool-config");
 
+/// For the handlers that are the operator's alone.
 pub type Running = axum::extract::State<Arc<Daemon>>;
 pub type Answer<T> = Result<axum::Json<T>, Refusal>;
 
@@ -55,16 +65,15 @@ pub struct ErrorBody {
     pub error: Refusal,
 }
 
-pub fn router(daemon: Arc<Daemon>) -> Router {
-    let (router, description) = OpenApiRouter::with_openapi(openapi::Description::openapi())
-        .routes(routes!(status::health))
-        .routes(routes!(status::status))
-        .routes(routes!(status::reload))
-        .routes(routes!(metrics::metrics))
+/// What a tenant may reach too. These have no state, so a handler that takes [`Running`] does not compile here.
+fn scoped_routes<S: Clone + Send + Sync + 'static>() -> OpenApiRouter<S> {
+    OpenApiRouter::with_openapi(openapi::Description::openapi())
+        .routes(routes!(event_list::list))
+        .routes(routes!(exchange::show))
+        .routes(routes!(endpoints::secret))
         .routes(routes!(event_types::list))
         .routes(routes!(events::show))
         .routes(routes!(resend::resend))
-        .routes(routes!(resend::submit))
         .routes(routes!(attempts::list))
         .routes(routes!(endpoints::list, registration::create))
         .routes(routes!(endpoints::show, registration::update, registration::delete))
@@ -81,13 +90,31 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .routes(routes!(dead::list))
         .routes(routes!(dead::replay))
         .routes(routes!(dead::purge))
-        .split_for_parts();
-    let description = Bytes::from(openapi::completed(&description).to_string());
+}
+
+pub fn router(operator: Caller) -> Router {
+    let routes = scoped_routes()
+        .routes(routes!(status::health))
+        .routes(routes!(status::status))
+        .routes(routes!(status::reload))
+        .routes(routes!(metrics::metrics))
+        .routes(routes!(resend::submit))
+        .routes(routes!(portal::link, portal::revoke));
+    described(routes, Intake::Served).with_state(operator.daemon.clone()).layer(Extension(operator))
+}
+
+/// Each request must carry its [`Caller`].
+pub fn portal_router() -> Router {
+    described(scoped_routes(), Intake::Absent)
+}
+
+fn described<S: Clone + Send + Sync + 'static>(routes: OpenApiRouter<S>, intake: Intake) -> Router<S> {
+    let (router, description) = routes.split_for_parts();
+    let description = Bytes::from(openapi::completed(&description, intake).to_string());
     router
         .route(openapi::PATH, get(async move || json_response(StatusCode::OK, description)))
         .fallback(async || Code::NotFound.because("there is no such route; /openapi.json lists them"))
         .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("the route takes other methods"))
-        .with_state(daemon)
 }
 
 pub fn json_response(status: StatusCode, json: Bytes) -> Response {
@@ -103,22 +130,14 @@ impl IntoResponse for Refusal {
         response.headers_mut().extend(match self.code {
             Code::Unauthorized => Some((WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
             Code::Timeout => Some((CONNECTION, HeaderValue::from_static("close"))),
+            Code::RateLimited => Some((RETRY_AFTER, rate_limit::RETRY_AFTER_SECONDS.into())),
             _ => None,
         });
         response
     }
 }
 
-/// Asks the store something on a thread that may wait for the disk.
-async fn at_store<T: Send + 'static>(
-    daemon: &Daemon,
-    ask: impl FnOnce(&Store) -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, Refusal> {
-    let store = daemon.store.clone();
-    crate::blocking(move || ask(&store)).await
-}
-
-/// An operator's change is answered only once it would survive a power cut.
-async fn make_durable(daemon: &Daemon) -> Result<(), Refusal> {
-    at_store(daemon, |store| Ok(store.checkpoint()?)).await
+/// A change is answered only once it would survive a power cut.
+async fn make_durable(caller: &Caller) -> Result<(), Refusal> {
+    caller.blocking(|caller| Ok(caller.daemon.store.checkpoint()?)).await
 }

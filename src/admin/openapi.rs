@@ -17,7 +17,14 @@ pub const PATH: &str = "/openapi.json";
 )]
 pub struct Description;
 
-pub fn completed(generated: &utoipa::openapi::OpenApi) -> Value {
+/// Whether a listener takes events.
+#[derive(PartialEq)]
+pub enum Intake {
+    Served,
+    Absent,
+}
+
+pub fn completed(generated: &utoipa::openapi::OpenApi, intake: Intake) -> Value {
     let mut added: Value = toml::from_str(include_str!("openapi.toml")).expect("every start reads it");
     // A key that has no schema of its own is still allowed.
     for key in ENDPOINT_KEYS.iter().filter(|key| !key.ends_with("_file") && !key.ends_with("_env")) {
@@ -33,10 +40,12 @@ pub fn completed(generated: &utoipa::openapi::OpenApi) -> Value {
         description["components"]["schemas"][name] = schema.clone();
     }
     description["components"]["securitySchemes"]["token"] = json!({ "type": "http", "scheme": "bearer" });
-    for part in ["requestBody", "responses"] {
-        description["paths"]["/v1/endpoints/{name}/events"]["post"][part] = added["submit"][part].clone();
+    if intake == Intake::Served {
+        for part in ["requestBody", "responses"] {
+            description["paths"]["/v1/endpoints/{name}/events"]["post"][part] = added["submit"][part].clone();
+        }
+        description["paths"][EVENTS_PATH]["post"] = added["submit"].take();
     }
-    description["paths"][EVENTS_PATH]["post"] = added["submit"].take();
     description["paths"][PATH]["get"] = added["describe"].take();
     let body = json!({ "schema": { "$ref": "#/components/schemas/ErrorBody" } });
     for operation in children(&mut description["paths"]).into_iter().flat_map(children) {

@@ -1,5 +1,7 @@
 //! What lists and selections share: pages, counts and points in time.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
@@ -28,6 +30,15 @@ pub fn page_size(limit: Option<usize>) -> Result<usize, Refusal> {
         0 => Err(Code::InvalidField.because("`limit` must be at least 1")),
         limit => Ok(limit.min(1000)),
     }
+}
+
+/// A field of a body, given as text or as a number of seconds.
+pub fn duration_in(field: &str, given: Option<serde_json::Value>) -> Result<Option<Duration>, Refusal> {
+    let text = given.map(|given| given.as_str().map_or_else(|| given.to_string(), Into::into));
+    text.as_deref()
+        .map(parse_duration)
+        .transpose()
+        .map_err(|why| Code::InvalidField.because(format!("`{field}`: {why}")))
 }
 
 pub fn bad_cursor() -> Refusal {

@@ -3,12 +3,11 @@
 use std::ops::ControlFlow;
 
 use axum::Json;
-use axum::extract::State;
 
-use super::endpoints::{Listing, queue_named};
+use super::endpoints::Listing;
 use super::events::EventBody;
 use super::paging::{MOST_PAGE_BYTES, Page, bad_cursor, page_size};
-use super::{Answer, Named, Params, Running, at_store};
+use super::{Answer, Caller, Named, Params};
 
 /// The events that are neither delivered nor dead, oldest first.
 #[utoipa::path(
@@ -17,23 +16,28 @@ use super::{Answer, Named, Params, Running, at_store};
     responses((status = OK, description = "Done", body = Page<EventBody>)),
 )]
 pub async fn list(
-    State(daemon): Running,
+    caller: Caller,
     Named(name): Named,
     Params(listing): Params<Listing>,
 ) -> Answer<Page<EventBody>> {
     let size = page_size(listing.limit)?;
     let from = listing.cursor.map_or(Ok(0), |cursor| cursor.parse().map_err(|_| bad_cursor()))?;
-    at_store(&daemon, move |store| {
-        let (mut items, mut bytes) = (Vec::new(), 0);
-        let listed = store.pending_events(&queue_named(store, &name)?.id, from, |event| {
-            if items.len() == size || bytes >= MOST_PAGE_BYTES {
-                return ControlFlow::Break(event.seq);
-            }
-            bytes += event.payload.len();
-            items.push(EventBody::of(event));
-            ControlFlow::Continue(())
-        })?;
-        Ok(Json(Page { items, next: listed.break_value().map(|seq| seq.to_string()) }))
-    })
-    .await
+    caller
+        .blocking(move |caller| {
+            let tenant = caller.narrow(listing.tenant)?;
+            let (mut items, mut bytes) = (Vec::new(), 0);
+            let listed = caller.daemon.store.pending_events(&caller.queue(&name)?.id, from, |event| {
+                if tenant.is_some() && event.tenant != tenant.as_deref() {
+                    return ControlFlow::Continue(());
+                }
+                if items.len() == size || bytes >= MOST_PAGE_BYTES {
+                    return ControlFlow::Break(event.seq);
+                }
+                bytes += event.payload.len();
+                items.push(EventBody::of(event));
+                ControlFlow::Continue(())
+            })?;
+            Ok(Json(Page { items, next: listed.break_value().map(|seq| seq.to_string()) }))
+        })
+        .await
 }

@@ -1,12 +1,11 @@
 //! The request that an endpoint would make for an event.
 
 use axum::Json;
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::{Answer, Given, Named, Running, commands, endpoints};
+use super::{Answer, Caller, Given, Named};
 use crate::config::{Config, Endpoint};
 use crate::event::{Code, Draft, Event, Id, Refusal, parse_one};
 use crate::format::Message;
@@ -40,25 +39,28 @@ pub struct ShownRequest {
     responses((status = OK, description = "Done", body = Preview)),
 )]
 pub async fn preview(
-    State(daemon): Running,
+    caller: Caller,
     Named(name): Named,
     Given(event): Given<Box<RawValue>>,
 ) -> Answer<Preview> {
-    crate::blocking(move || {
-        let config = daemon.config();
-        let Some(endpoint) = config.endpoints.get(&*name) else {
-            endpoints::queue_named(&daemon.store, &name)?;
-            return Err(commands::removed(&name));
-        };
-        Preview::of(endpoint, event.get(), &config).map(Json)
-    })
-    .await
+    let endpoint = caller.endpoint(&name).await?;
+    caller
+        .blocking(move |caller| {
+            Preview::of(&endpoint, event.get(), caller.tenant(), &caller.daemon.config()).map(Json)
+        })
+        .await
 }
 
 impl Preview {
-    /// `event` is JSON text. This may take a while, since it runs the endpoint's template.
-    pub fn of(endpoint: &Endpoint, event: &str, config: &Config) -> Result<Self, Refusal> {
-        let draft = &parse_one(event, config.intake.max_event_size)?;
+    /// `event` is JSON text, and has `tenant` unless it names one. This may take a while, since it runs the endpoint's template.
+    pub fn of(
+        endpoint: &Endpoint,
+        event: &str,
+        tenant: Option<&str>,
+        config: &Config,
+    ) -> Result<Self, Refusal> {
+        let draft = parse_one(event, config.intake.max_event_size)?;
+        let draft = &Draft { tenant: draft.tenant.or(tenant.map(Into::into)), ..draft };
         let (wire, event) = (&endpoint.wire, as_if_accepted(draft));
         let would_die =
             |why| Code::InvalidField.because(format!("the event would go to the dead queue: {why}"));

@@ -4,25 +4,69 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::extract::State;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use super::endpoints::{self, EndpointView, queue_named};
-use super::paging::TextOrNumber;
-use super::{Answer, Given, Named, Running, at_store, comapi, make_durable};
+use super::endpoints::{self, EndpointView};
+use super::paging::{TextOrNumber, duration_in};
+use super::{Answer, Caller, Given, Named, comapi, make_durable};
 use crate::config::{Endpoint, Origin, Registration};
-use crate::daemon::{Change, Daemon};
+use crate::daemon::Change;
 use crate::delivery::Command;
 use crate::event::{Code, Refusal};
-use crate::format::new_signing_key;
-use crate::text::quoted;
+use crate::format::{new_signing_key, random_text};
+use crate::store::DeadChoice;
+use crate::text::{count, quoted};
 use crate::time::WallTime;
-use crate::units::parse_duration;
 
 const USUAL_OVERLAP: Duration = Duration::from_secs(86_400);
+const NAME_PREFIX: &str = "ep_";
+const NAME_LENGTH: usize = 20;
+
+/// An endpoint as it would be, if changes were saved.
+pub struct Draft {
+    pub registration: Registration,
+    pub endpoint: Endpoint,
+    generated_secret: Option<String>,
+    warnings: Vec<String>,
+}
+
+pub fn is_generated(name: &str) -> bool {
+    name.strip_prefix(NAME_PREFIX).is_some_and(|rest| rest.len() == NAME_LENGTH)
+}
+
+/// Of a registered endpoint, or of a new one if there is no `name`.
+pub async fn draft(caller: &Caller, name: Option<&str>, given: Map<String, Value>) -> Result<Draft, Refusal> {
+    caller.must_manage()?;
+    let (config, names_format) = (caller.daemon.config(), given.contains_key("format"));
+    let (mut registration, mut changes) = match name {
+        Some(name) => (load(caller, name).await?.1, comapi::translate_changes(given)?),
+        None => (Registration::default(), comapi::translate_registration(given)?),
+    };
+    if let Some(tenant) = caller.tenant() {
+        // The shape of a body does not choose a tenant's format.
+        if !names_format {
+            changes.shift_remove("format");
+        }
+        let format = registration.format(&config)?.name();
+        registration.merge_for_tenant(changes, tenant, format)?;
+    } else {
+        registration.merge(changes);
+    }
+    let mut generated_secret = None;
+    if name.is_none() {
+        // A later change of the default format must not turn the endpoint into another kind.
+        let (format, keys) = (registration.format(&config)?, &mut registration.0);
+        keys.insert("format".into(), format.name().into());
+        keys.entry("name").or_insert_with(|| format!("{NAME_PREFIX}{}", random_text(NAME_LENGTH)).into());
+        generated_secret = (!keys.contains_key("secret")).then(|| format.conventions().secret.generate());
+        keys.extend(generated_secret.clone().map(|secret| ("secret".into(), secret.into())));
+    }
+    let (endpoint, warnings) = registration.check(&config)?;
+    Ok(Draft { registration, endpoint, generated_secret, warnings })
+}
 
 /// Registers an endpoint. The body has the keys of an `[[endpoint]]`, or is a Comapi registration.
 #[utoipa::path(
@@ -30,25 +74,23 @@ const USUAL_OVERLAP: Duration = Duration::from_secs(86_400);
     responses((status = CREATED, description = "Registered", body = EndpointView)),
 )]
 pub async fn create(
-    State(daemon): Running,
+    caller: Caller,
     Given(keys): Given<Map<String, Value>>,
 ) -> Result<(StatusCode, Json<EndpointView>), Refusal> {
-    let change = daemon.change().await;
-    let (config, mut registration) = (daemon.config(), Registration::default());
-    registration.merge(comapi::translate_registration(keys)?);
-    // A later change of the default format must not turn the endpoint into another kind.
-    let format = registration.format(&config)?;
-    registration.0.insert("format".into(), format.name().into());
-    let generated = (!registration.0.contains_key("secret")).then(|| format.conventions().secret.generate());
-    registration.0.extend(generated.clone().map(|secret| ("secret".into(), secret.into())));
-
-    let (endpoint, warnings) = registration.check(&config)?;
+    let change = caller.daemon.change().await;
+    let (config, draft) = (caller.daemon.config(), draft(&caller, None, keys).await?);
+    let Draft { registration, endpoint, generated_secret: generated, warnings } = draft;
+    let most = config.portal.as_ref().map_or(0, |portal| portal.max_endpoints);
+    if caller.tenant().is_some_and(|tenant| config.endpoints.of_tenant(tenant).count() >= most) {
+        let most = count(most as u64, "endpoint");
+        return Err(Code::Conflict.because(format!("`max_endpoints` allows {most}; delete one first")));
+    }
     if config.endpoints.contains_key(&endpoint.name) {
         return Err(
             Code::Conflict.because(format!("there is an endpoint {} already", quoted(&endpoint.name)))
         );
     }
-    let view = save(&daemon, &change, registration, endpoint).await?;
+    let view = save(&caller, &change, registration, endpoint).await?;
     Ok((StatusCode::CREATED, Json(EndpointView { secret: generated, warnings, ..view })))
 }
 
@@ -61,25 +103,23 @@ pub async fn create(
     responses((status = OK, description = "Done", body = EndpointView)),
 )]
 pub async fn update(
-    State(daemon): Running,
+    caller: Caller,
     Named(name): Named,
     Given(changes): Given<Map<String, Value>>,
 ) -> Answer<EndpointView> {
-    let change = daemon.change().await;
-    let (_, mut registration) = registered(&daemon, &name).await?;
+    let change = caller.daemon.change().await;
     let paused = changes.get("paused").and_then(Value::as_bool);
-    registration.merge(comapi::translate_changes(changes)?);
-    let (endpoint, warnings) = registration.check(&daemon.config())?;
+    let Draft { registration, endpoint, warnings, .. } = draft(&caller, Some(&name), changes).await?;
     if *endpoint.name != name {
         return Err(Code::InvalidField.because("an endpoint keeps its name; register a new one instead"));
     }
-    let mut view = save(&daemon, &change, registration, endpoint).await?;
+    let mut view = save(&caller, &change, registration, endpoint).await?;
     // The key may have had this value all along, while an operator paused or resumed.
     if let Some(paused) =
         paused.filter(|paused| *paused != (view.status.state == crate::delivery::State::Paused))
     {
         view = super::commands::give(
-            daemon.clone(),
+            caller.clone(),
             name,
             if paused { Command::Pause } else { Command::Resume },
         )
@@ -90,17 +130,28 @@ pub async fn update(
 }
 
 /// Removes a registered endpoint. Its backlog stays until it is purged or `keep_dead` has passed.
+///
+/// If a tenant removes it, the backlog goes at once, since the name never returns.
 #[utoipa::path(
     delete, path = "/v1/endpoints/{name}", operation_id = "delete_endpoint",
     params(("name" = String, Path)), responses((status = NO_CONTENT, description = "Removed")),
 )]
-pub async fn delete(State(daemon): Running, Named(name): Named) -> Result<StatusCode, Refusal> {
-    let change = daemon.change().await;
-    let (endpoint, _) = registered(&daemon, &name).await?;
-    at_store(&daemon, move |store| Ok(Registration::delete(store.dir(), &name)?)).await?;
+pub async fn delete(caller: Caller, Named(name): Named) -> Result<StatusCode, Refusal> {
+    let change = caller.daemon.change().await;
+    let endpoint = registered(&caller, &name).await?;
+    caller.blocking(move |caller| Ok(Registration::delete(caller.daemon.store.dir(), &name)?)).await?;
     change.remove(&endpoint.name).await;
-    tracing::info!(endpoint = &*endpoint.name, "removed a registered endpoint");
-    make_durable(&daemon).await.map(|()| StatusCode::NO_CONTENT)
+    drop(change);
+    tracing::info!(endpoint = &*endpoint.name, by_tenant = caller.tenant(), "removed a registered endpoint");
+    if !caller.is_operator() {
+        caller
+            .blocking(move |Caller { daemon, .. }| {
+                daemon.store.purge_dead(&endpoint.queue, &DeadChoice::default())?;
+                Ok(daemon.store.purge_pending(&endpoint.queue, "its endpoint was deleted in the portal")?)
+            })
+            .await?;
+    }
+    make_durable(&caller).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 #[derive(Default, Serialize, Deserialize, ToSchema)]
@@ -119,18 +170,13 @@ pub struct Rotation {
     request_body = Option<Rotation>, responses((status = OK, description = "Done", body = EndpointView)),
 )]
 pub async fn rotate_secret(
-    State(daemon): Running,
+    caller: Caller,
     Named(name): Named,
     Given(rotation): Given<Rotation>,
 ) -> Answer<EndpointView> {
-    let overlap = rotation
-        .overlap
-        .map(|overlap| overlap.as_str().map_or_else(|| parse_duration(&overlap.to_string()), parse_duration));
-    let overlap = overlap
-        .unwrap_or(Ok(USUAL_OVERLAP))
-        .map_err(|why| Code::InvalidField.because(format!("`overlap`: {why}")))?;
-    let change = daemon.change().await;
-    let (old, mut registration) = registered(&daemon, &name).await?;
+    let overlap = duration_in("overlap", rotation.overlap)?.unwrap_or(USUAL_OVERLAP);
+    let change = caller.daemon.change().await;
+    let (old, mut registration) = load(&caller, &name).await?;
     let (old_key, rule) = (old.wire.keys.current.as_ref(), old.wire.format.conventions().secret);
     let generated = rotation.secret.is_none().then(|| match old_key.and_then(|key| key.public_key()) {
         Some(_) => new_signing_key().0,
@@ -142,7 +188,7 @@ pub async fn rotate_secret(
         ("previous_secret".into(), previous.map(|key| key.text()).into()),
         ("previous_secret_until".into(), previous.map(|_| (WallTime::now() + overlap).to_string()).into()),
     ]));
-    let (endpoint, mut warnings) = registration.check(&daemon.config())?;
+    let (endpoint, mut warnings) = registration.check(&caller.daemon.config())?;
     warnings.extend(
         (!rule.overlaps())
             .then(|| "this format has room for one secret, so the old one stopped at once".into()),
@@ -150,35 +196,44 @@ pub async fn rotate_secret(
     Ok(Json(EndpointView {
         secret: generated,
         warnings,
-        ..save(&daemon, &change, registration, endpoint).await?
+        ..save(&caller, &change, registration, endpoint).await?
     }))
 }
 
-async fn registered(daemon: &Daemon, name: &str) -> Result<(Arc<Endpoint>, Registration), Refusal> {
-    let (name, endpoint) = (name.to_owned(), daemon.config().endpoints.get(name).cloned());
-    at_store(daemon, move |store| match endpoint {
-        Some(endpoint) if endpoint.origin == Origin::Api => {
-            Ok((endpoint, Registration::load(store.dir(), &name)?))
+/// For what changes an endpoint or shows its secrets.
+pub(super) async fn registered(caller: &Caller, name: &str) -> Result<Arc<Endpoint>, Refusal> {
+    let endpoint = caller.endpoint(name).await?;
+    caller.must_manage()?;
+    let advice =
+        if caller.is_operator() { "change it there, and reload" } else { "only the operator can change it" };
+    match endpoint.origin {
+        Origin::Api => Ok(endpoint),
+        Origin::File => {
+            Err(Code::Conflict.because(format!("{} is in the config file; {advice}", quoted(name))))
         }
-        Some(_) => Err(Code::Conflict
-            .because(format!("{} is in the config file; change it there, and reload", quoted(&name)))),
-        None => {
-            Err(queue_named(store, &name).map_or_else(|unknown| unknown, |_| super::commands::removed(&name)))
-        }
-    })
-    .await
+    }
+}
+
+async fn load(caller: &Caller, name: &str) -> Result<(Arc<Endpoint>, Registration), Refusal> {
+    let endpoint = registered(caller, name).await?;
+    caller
+        .blocking(move |caller| {
+            let registration = Registration::load(caller.daemon.store.dir(), &endpoint.name)?;
+            Ok((endpoint, registration))
+        })
+        .await
 }
 
 async fn save(
-    daemon: &Arc<Daemon>,
+    caller: &Caller,
     change: &Change<'_>,
     registration: Registration,
     endpoint: Endpoint,
 ) -> Result<EndpointView, Refusal> {
     let name = endpoint.name.to_string();
     let file_name = name.clone();
-    at_store(daemon, move |store| Ok(registration.save(store.dir(), &file_name)?)).await?;
+    caller.blocking(move |caller| Ok(registration.save(caller.daemon.store.dir(), &file_name)?)).await?;
     change.put(Arc::new(endpoint)).await;
-    tracing::info!(endpoint = name, "saved a registered endpoint");
-    Ok(endpoints::show(State(daemon.clone()), Named(name)).await?.0)
+    tracing::info!(endpoint = name, by_tenant = caller.tenant(), "saved a registered endpoint");
+    Ok(endpoints::show(caller.clone(), Named(name)).await?.0)
 }

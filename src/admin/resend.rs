@@ -1,19 +1,18 @@
 //! Sends events again, to one endpoint.
 
 use axum::Json;
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::response::Response;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::endpoints::queue_named;
 use super::lookup::{EventQuery, look_up, not_found};
-use super::{Answer, Given, Named, Running, at_store, commands, json_response};
-use crate::daemon::Daemon;
+use super::rate_limit::Activity;
+use super::{Answer, Caller, Given, Named, json_response};
 use crate::event::{Code, Draft, Event, Refusal};
 use crate::intake::route_to;
-use crate::name::{QueueId, Tenant};
+use crate::name::Tenant;
 use crate::store::{Receipt, Runs, Submission};
 use crate::text::quoted;
 
@@ -33,34 +32,32 @@ pub struct Resend {
     post, path = "/v1/events/{id}/resend", params(("id" = String, Path)), request_body = Resend,
     responses((status = OK, description = "Done", body = Receipt)),
 )]
-pub async fn resend(
-    State(daemon): Running,
-    Named(id): Named,
-    Given(resend): Given<Resend>,
-) -> Answer<Receipt> {
+pub async fn resend(caller: Caller, Named(id): Named, Given(resend): Given<Resend>) -> Answer<Receipt> {
     let Resend { endpoint, tenant, kind, position } = resend;
-    let queue = queue_of(&daemon, &endpoint).await?;
-    let submission = at_store(&daemon, move |store| {
-        let tenant = match queue.tenant() {
-            Tenant::One(own) => tenant.or(Some(own.to_string())),
-            _ => tenant,
-        };
-        let query = EventQuery { tenant, kind, position, endpoint: None };
-        let found = look_up(store, &id, &query)?;
-        if found.is_ambiguous {
-            let advice = "choose with `tenant`, `type` or `position`";
-            return Err(
-                Code::Conflict.because(format!("several events have the id {}; {advice}", quoted(&id)))
-            );
-        }
-        let (mut submission, mut routed) = (Submission::default(), Err(not_found(&id, true, 0)));
-        store.read_events(&Runs::one(found.seq), |event| {
-            routed = route_to(&queue, &copy(event), &mut submission)
-        })?;
-        routed.map(|()| submission)
-    })
-    .await?;
-    let receipt = daemon.store.submit(submission).await?.pop().ok_or_else(Refusal::shutting_down)?;
+    let queue = caller.endpoint(&endpoint).await?.queue.clone();
+    caller.spend(Activity::Replay)?;
+    let submission = caller
+        .blocking(move |caller| {
+            let tenant = match queue.tenant() {
+                Tenant::One(own) => tenant.or(Some(own.to_string())),
+                _ => tenant,
+            };
+            let query = EventQuery { tenant, kind, position, endpoint: None };
+            let found = look_up(caller, &id, &query)?;
+            if found.is_ambiguous {
+                let advice = "choose with `tenant`, `type` or `position`";
+                return Err(
+                    Code::Conflict.because(format!("several events have the id {}; {advice}", quoted(&id)))
+                );
+            }
+            let (mut submission, mut routed) = (Submission::default(), Err(not_found(&id, true, 0)));
+            caller.daemon.store.read_events(&Runs::one(found.seq), |event| {
+                routed = route_to(&queue, &copy(event), &mut submission)
+            })?;
+            routed.map(|()| submission)
+        })
+        .await?;
+    let receipt = caller.daemon.store.submit(submission).await?.pop().ok_or_else(Refusal::shutting_down)?;
     tracing::info!(endpoint, event = &*receipt.id, "queued an event again");
     Ok(Json(receipt))
 }
@@ -70,22 +67,11 @@ pub async fn resend(
     post, path = "/v1/endpoints/{name}/events", operation_id = "submit_to_endpoint",
     params(("name" = String, Path)),
 )]
-pub async fn submit(
-    State(daemon): Running,
-    Named(name): Named,
-    request: Request,
-) -> Result<Response, Refusal> {
-    let receipts = daemon.intake.post_to(queue_of(&daemon, &name).await?, request).await?;
+pub async fn submit(caller: Caller, Named(name): Named, request: Request) -> Result<Response, Refusal> {
+    caller.must_be_operator()?;
+    let queue = caller.endpoint(&name).await?.queue.clone();
+    let receipts = caller.daemon.intake.post_to(queue, request).await?;
     Ok(json_response(StatusCode::ACCEPTED, receipts))
-}
-
-/// The queue of an endpoint that has not been removed.
-async fn queue_of(daemon: &Daemon, name: &str) -> Result<QueueId, Refusal> {
-    if let Some(endpoint) = daemon.config().endpoints.get(name) {
-        return Ok(endpoint.queue.clone());
-    }
-    let name = name.to_owned();
-    at_store(daemon, move |store| queue_named(store, &name).and(Err(commands::removed(&name)))).await
 }
 
 /// Without its `ttl`, as in a replay.

@@ -6,10 +6,10 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use super::slowdown::Slowed;
-use super::{Answer, Running};
+use super::{Answer, Caller, HasSeverity, Params, Running, Severity};
 use crate::config::Origin;
 use crate::daemon::{Daemon, shortage};
 use crate::delivery;
@@ -29,6 +29,9 @@ pub struct Status {
     pub started_at: WallTime,
     /// The address of the TCP listener.
     pub http: Option<String>,
+    /// Where tenants reach the portal.
+    #[serde(default)]
+    pub portal: Option<String>,
     /// Why the config file was not loaded, if the last reload failed.
     pub reload_error: Option<String>,
     /// A file of the config that has changed since it was loaded.
@@ -39,6 +42,11 @@ pub struct Status {
 pub struct EndpointStatus {
     /// `NAME/TENANT` for the backlog of a tenant whose endpoint's name has gone to another.
     pub name: String,
+    /// `*` for all. A removed endpoint gets its backlog again only with this tenant.
+    #[serde(default)]
+    pub tenant: Option<String>,
+    #[serde(default)]
+    pub description: Option<String>,
     pub state: delivery::State,
     /// Events that are neither delivered nor dead.
     pub pending: u64,
@@ -96,10 +104,12 @@ pub struct Storage {
 impl EndpointStatus {
     pub(super) fn of(daemon: &Daemon, queue: &QueueReport) -> Self {
         let (config, clock) = (daemon.config(), daemon.store.clock);
-        let endpoint = config.endpoints.get(&*queue.name);
+        let endpoint = config.endpoints.get(&*queue.name).filter(|endpoint| endpoint.queue == queue.id);
         let stats = daemon.drivers.stats(&queue.name);
         Self {
             name: queue.name.clone(),
+            tenant: queue.id.tenant().name().map(Into::into),
+            description: endpoint.and_then(|endpoint| endpoint.description.clone()),
             state: stats.state,
             pending: queue.pending,
             dead: queue.dead,
@@ -132,6 +142,16 @@ impl EndpointStatus {
         self.slowed.as_ref().filter(|_| self.state == delivery::State::Active).map(Slowed::describe)
     }
 
+    pub fn is_in_trouble(&self) -> bool {
+        self.state.severity() == Severity::Bad || self.trouble().is_some()
+    }
+
+    /// Sorts what most needs looking at first.
+    pub fn urgency(&self) -> impl Ord + use<> {
+        let is_bad = self.state.severity() == Severity::Bad;
+        (!is_bad, !self.is_in_trouble(), self.slowed.is_none(), self.dead == 0, self.state.severity())
+    }
+
     /// What is wrong at present, if anything is.
     pub fn trouble(&self) -> Option<&str> {
         let latest = self.last_error.as_ref().filter(|_| self.last_failure_at > self.last_success_at);
@@ -161,6 +181,7 @@ impl Status {
             version: env!("CARGO_PKG_VERSION").into(),
             started_at: daemon.started_at,
             http: daemon.http.map(|address| address.to_string()),
+            portal: None,
             reload_error: daemon.reload_error.lock().as_ref().map(ToString::to_string),
             changed_file: daemon.config().snapshot.changed_file().map(|path| path.display().to_string()),
         })
@@ -188,10 +209,30 @@ pub fn not_reloaded(file: &str) -> String {
     format!("{file} has changed, but events follow the old config until `hookspool reload`")
 }
 
+#[derive(Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct StatusQuery {
+    /// Only this tenant's endpoints.
+    pub tenant: Option<String>,
+}
+
 /// Every endpoint's state and counts, and the storage.
-#[utoipa::path(get, path = "/v1/status", responses((status = OK, description = "Done", body = Status)))]
-pub async fn status(State(daemon): Running) -> Answer<Status> {
-    crate::blocking(move || Status::of(&daemon, &daemon.store.queue_reports()).map(Json)).await
+#[utoipa::path(
+    get, path = "/v1/status", params(StatusQuery), responses((status = OK, description = "Done", body = Status)),
+)]
+pub async fn status(caller: Caller, Params(query): Params<StatusQuery>) -> Answer<Status> {
+    caller.must_be_operator()?;
+    let status = caller.blocking(|caller| Status::of(&caller.daemon, &caller.queues(query.tenant)?)).await?;
+    Ok(Json(Status { portal: caller.portal.url(&caller.daemon), ..status }))
+}
+
+/// The part of the status that a tenant may have.
+pub async fn of_endpoints(caller: &Caller, tenant: Option<String>) -> Result<Vec<EndpointStatus>, Refusal> {
+    caller
+        .blocking(|caller| {
+            Ok(caller.queues(tenant)?.iter().map(|queue| EndpointStatus::of(&caller.daemon, queue)).collect())
+        })
+        .await
 }
 
 #[derive(Serialize, ToSchema)]

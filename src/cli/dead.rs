@@ -42,6 +42,9 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Filter {
+    /// Only this tenant's
+    #[arg(long)]
+    tenant: Option<String>,
     /// Only this endpoint's
     #[arg(short, long, value_name = "NAME")]
     endpoint: Option<String>,
@@ -51,14 +54,11 @@ pub struct Filter {
 }
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("which").required(true).multiple(true).args(["ids", "endpoint", "since", "all"]))]
+#[command(group = ArgGroup::new("which").required(true).multiple(true).args(["ids", "endpoint", "tenant", "since", "all"]))]
 pub struct Choice {
     /// Only these events
     #[arg(value_name = "ID")]
     ids: Vec<String>,
-    /// Only this tenant's among those ids
-    #[arg(long, requires = "ids")]
-    tenant: Option<String>,
     /// Only those of this type among those ids
     #[arg(long = "type", value_name = "TYPE", requires = "ids")]
     kind: Option<String>,
@@ -71,33 +71,31 @@ pub struct Choice {
 
 impl Filter {
     fn query(self, limit: usize) -> DeadQuery {
-        DeadQuery { endpoint: self.endpoint, since: self.since, limit: Some(limit), cursor: None }
+        DeadQuery {
+            tenant: self.tenant,
+            endpoint: self.endpoint,
+            since: self.since,
+            limit: Some(limit),
+            cursor: None,
+        }
     }
 }
 
 impl Choice {
-    fn apply(self, client: &Client, path: &str, done: &str) -> Outcome {
-        let Self { ids, tenant, kind, filter: Filter { endpoint, since }, all } = self;
-        let selection =
-            Selection { endpoint, tenant, kind, since, all, ids: Some(ids).filter(|ids| !ids.is_empty()) };
-        client.post(path, &selection)?.show(|changed: Count| match changed.count {
-            0 if selection.ids.is_some() => {
-                Err(Exit::No.because("no such event is dead; `hookspool show ID` says where it is"))
-            }
-            events => output::line(format!("{done} {}", count(events, "event"))),
-        })
+    fn selection(self) -> Selection {
+        let Self { ids, kind, filter: Filter { tenant, endpoint, since }, all } = self;
+        let ids = Some(ids).filter(|ids| !ids.is_empty());
+        Selection { endpoint, tenant, kind, since, all, ids, dry_run: false }
     }
+}
 
-    fn describe(&self) -> String {
-        let which = if self.ids.is_empty() {
-            "all dead events".into()
-        } else {
-            format!("every dead event with {}", if self.ids.len() == 1 { "this id" } else { "these ids" })
-        };
-        let whose = self.filter.endpoint.as_ref().map(|name| format!(" of {name}")).unwrap_or_default();
-        let when = self.filter.since.map(|since| format!(" that died since {}", since.0)).unwrap_or_default();
-        format!("{which}{whose}{when}")
-    }
+fn apply(client: &Client, path: &str, selection: &Selection, done: &str) -> Outcome {
+    client.post(path, selection)?.show(|changed: Count| match changed.count {
+        0 if selection.ids.is_some() => {
+            Err(Exit::No.because("no such event is dead; `hookspool show ID` says where it is"))
+        }
+        events => output::line(format!("{done} {}", count(events, "event"))),
+    })
 }
 
 impl Command {
@@ -105,12 +103,16 @@ impl Command {
         let client = Client::admin(globals)?;
         match self {
             Self::List { filter, limit } => client.get("/v1/dead", &filter.query(limit))?.show(list),
-            Self::Replay(choice) => choice.apply(&client, "/v1/dead/replay", "Replayed"),
+            Self::Replay(choice) => apply(&client, "/v1/dead/replay", &choice.selection(), "Replayed"),
             Self::Purge { choice, yes } => {
+                let selection = choice.selection();
                 if !yes {
-                    output::confirm(&format!("Drop {} for good?", choice.describe()))?;
+                    let counted =
+                        client.post("/v1/dead/purge", &Selection { dry_run: true, ..selection.clone() })?;
+                    let events = count(parse::<Count>(&counted.text)?.count, "dead event");
+                    output::confirm(&format!("Drop {events} for good?"))?;
                 }
-                choice.apply(&client, "/v1/dead/purge", "Purged")
+                apply(&client, "/v1/dead/purge", &selection, "Purged")
             }
             Self::Export(filter) => {
                 let name = filter.endpoint.as_deref().unwrap_or("NAME");

@@ -9,17 +9,19 @@ use std::time::Duration;
 use http::StatusCode;
 use tokio::net::TcpListener;
 
-use super::client::Client;
+use super::client::{Client, parse};
 use super::output::{self, bold, paint};
 use super::receiver::{Receiver, Seen};
-use super::{Exit, Failure, Globals, Outcome, daemon};
+use super::{Exit, Failure, Globals, Outcome, daemon, portal};
 use crate::admin::Severity;
+use crate::admin::portal::{Link, LinkRequest};
 use crate::config::Config;
 use crate::format::{FORMATS, random_text};
 use crate::json;
 use crate::server::Signals;
 use crate::text::{excerpt, printable};
 
+const TENANT: &str = "acme";
 const STUMBLES_ON: &str = "order.shipped";
 const REFUSES: &str = r#""total":"lots""#;
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -28,12 +30,12 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const SCENES: [(&str, &str, usize); 4] = [
     (
         "A delivery, signed as Standard Webhooks",
-        r#"{"type":"order.paid","id":"order-1042-paid","payload":{"total":1250}}"#,
+        r#"{"type":"order.paid","id":"order-1042-paid","tenant":"acme","payload":{"total":1250}}"#,
         1,
     ),
     (
         "A retry: the receiver fails once, and the same event comes again",
-        r#"{"type":"order.shipped","id":"order-1042-shipped","payload":{"order":"order-1042"}}"#,
+        r#"{"type":"order.shipped","id":"order-1042-shipped","tenant":"acme","payload":{"order":"order-1042"}}"#,
         2,
     ),
     (
@@ -98,6 +100,9 @@ socket = "events.sock"
 http = "127.0.0.1:0"
 token = "{token}"
 
+[portal]
+listen = "127.0.0.1:0"
+
 [storage]
 dir = "data"
 min_free = "4MiB"
@@ -111,10 +116,19 @@ level = "error"
 [defaults]
 secret = "{secret}"
 
+[[event_type]]
+type = "order.paid"
+description = "A customer has paid for an order"
+
+[[event_type]]
+type = "order.shipped"
+description = "An order has left the warehouse"
+
 [[endpoint]]
 name = "shop"
 url = "http://{receiver}/shop"
 events = ["order.*", "demo.*"]
+tenant = "{TENANT}"
 retry = {{ schedule = ["1s", "5s", "30s"] }}
 
 [[endpoint]]
@@ -140,14 +154,21 @@ fn play(socket: &Path, arrived: &mpsc::Receiver<()>) -> Outcome {
 }
 
 fn invite(config: &Path, socket: &Path, dashboard: &str, token: &str) -> Outcome {
-    let (config, socket, event) =
-        (config.display(), socket.display(), r#"{"type":"demo.hello","payload":{"from":"curl"}}"#);
+    let admin = Client::admin(&Globals { config: Some(config.into()), socket: None, json: false })?;
+    let request = LinkRequest { expires: Some("7d".into()), ..LinkRequest::default() };
+    let Link { url: portal, .. } = parse(&admin.post(&portal::path(TENANT), &request)?.text)?;
+    let (config, socket, event) = (
+        config.display(),
+        socket.display(),
+        r#"{"type":"demo.hello","tenant":"acme","payload":{"from":"curl"}}"#,
+    );
     let program = std::env::args().next().unwrap_or_default();
     output::line(format!(
         "\n{}\n   \
          curl --unix-socket {socket} http://localhost/v1/events -d '{event}'\n   \
          {program} -c {config} log\n\n\
          The dashboard is at http://{dashboard}/ and its token is {token}\n\
+         The portal of the customer {TENANT} is at {portal}\n\
          Ctrl-C stops the demo and removes the folder.\n",
         bold("Your turn, in another terminal:")
     ))

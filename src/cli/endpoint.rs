@@ -11,7 +11,7 @@ use super::preview::Sample;
 use super::{Exit, Failure, Globals, Outcome, output, typed};
 use crate::admin::attempts::{self, AttemptView};
 use crate::admin::commands::Period;
-use crate::admin::endpoints::{EndpointView, Listing};
+use crate::admin::endpoints::{EndpointView, Listing, Secret, shows_secret};
 use crate::admin::paging::{Count, When};
 use crate::admin::registration::Rotation;
 use crate::config::{Origin, read_secret};
@@ -28,15 +28,19 @@ Examples:
   hookspool endpoint replay crm --since 2h")]
 pub enum Command {
     /// List the endpoints
-    List,
+    List {
+        /// Only this tenant's
+        #[arg(long)]
+        tenant: Option<String>,
+    },
     /// Show an endpoint's settings
     Show(Name),
-    /// Register an endpoint, and print its secret once
+    /// Register an endpoint, and print its secret
     Add {
-        #[command(flatten)]
-        name: Name,
+        /// Its name, which is generated if only a URL is given
+        #[arg(required_unless_present = "url", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        name: Option<String>,
         /// Where it receives
-        #[arg(required_unless_present = "url")]
         address: Option<String>,
         #[command(flatten)]
         keys: Keys,
@@ -70,7 +74,9 @@ pub enum Command {
     },
     /// Make all retries due now
     RetryNow(Name),
-    /// Give a registered endpoint a new secret, and print it once
+    /// Print a registered endpoint's secret
+    Secret(Name),
+    /// Give a registered endpoint a new secret, and print it
     RotateSecret {
         #[command(flatten)]
         name: Name,
@@ -141,7 +147,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    fn into_json(self, name: &Name) -> Result<Map<String, Value>, Failure> {
+    fn into_json(self, name: Option<&str>) -> Result<Map<String, Value>, Failure> {
         let lines = self.set.iter().map(|line| match line.split_once('=') {
             // The shell has eaten the quotes of `timeout="5s"`.
             Some((key, text)) if line.parse::<toml::Table>().is_err() || is_label(key, text) => {
@@ -158,7 +164,7 @@ impl Keys {
             .transpose()
             .map_err(|why| Exit::NoInput.because(why))?;
         let flags = [
-            ("name", json!(name.name)),
+            ("name", json!(name)),
             ("url", json!(self.url)),
             ("format", json!(self.format)),
             ("events", json!(self.events)),
@@ -197,17 +203,28 @@ impl Command {
         let counted =
             |done| move |changed: Count| output::line(format!("{done} {}", count(changed.count, "event")));
         match self {
-            Self::List => list(&client, globals.json),
+            Self::Secret(name) => client
+                .get(&name.path("/secret"), &())?
+                .show(|shown: Secret| output::line(printable(&shown.secret))),
+            Self::List { tenant } => list(&client, tenant, globals.json),
             Self::Show(name) => client.get(&name.path(""), &())?.show(settings),
             Self::Add { name, address, keys } => {
+                // A name has no slash.
+                let (name, address) = match name {
+                    Some(url) if address.is_none() && url.contains("://") => (None, Some(url)),
+                    name => (name, address),
+                };
+                if address.is_none() && keys.url.is_none() {
+                    return Err(Exit::Usage.because("give the URL, after the name or with --url"));
+                }
                 if address.is_some() && keys.url.is_some() && address != keys.url {
                     output::warning("the URL is given twice, and the one after --url counts");
                 }
-                let keys = Keys { url: keys.url.clone().or(address), ..keys }.into_json(&name)?;
+                let keys = Keys { url: keys.url.clone().or(address), ..keys }.into_json(name.as_deref())?;
                 client.post("/v1/endpoints", &keys)?.show(changed("Added"))
             }
             Self::Update { name, keys, unset } => {
-                let mut changes = keys.into_json(&name)?;
+                let mut changes = keys.into_json(Some(&name.name))?;
                 unset.iter().for_each(|key| unset_key(&mut changes, key));
                 if changes.len() == 1 {
                     output::warning(
@@ -234,13 +251,17 @@ impl Command {
                 let rotation = Rotation { secret: None, overlap: Some(overlap.into()) };
                 client.post(&name.path("/rotate-secret"), &rotation)?.show(changed("Rotated the secret of"))
             }
-            Self::Replay { name, since, until } => {
-                client.post(&name.path("/replay"), &Period { since, until })?.show(counted("Replayed"))
-            }
+            Self::Replay { name, since, until } => client
+                .post(&name.path("/replay"), &Period { since, until, dry_run: false })?
+                .show(counted("Replayed")),
             Self::Export(name) => {
                 let write = |event: &str| output::json(&crate::json::on_one_line(event)).map(|()| true);
                 client
-                    .each_item(&name.path("/pending"), &Listing { limit: Some(1000), cursor: None }, write)
+                    .each_item(
+                        &name.path("/pending"),
+                        &Listing { limit: Some(1000), ..Listing::default() },
+                        write,
+                    )
                     .map(drop)
             }
             Self::Purge { name, yes } => {
@@ -259,9 +280,9 @@ impl Command {
     }
 }
 
-fn list(client: &Client, as_json: bool) -> Outcome {
+fn list(client: &Client, tenant: Option<String>, as_json: bool) -> Outcome {
     let mut all: Vec<EndpointView> = Vec::new();
-    client.each_item("/v1/endpoints", &Listing { limit: Some(1000), cursor: None }, |item| {
+    client.each_item("/v1/endpoints", &Listing { tenant, limit: Some(1000), cursor: None }, |item| {
         all.push(parse(item)?);
         Ok(true)
     })?;
@@ -283,8 +304,13 @@ fn list(client: &Client, as_json: bool) -> Outcome {
 fn settings(view: EndpointView) -> Outcome {
     let status = &view.status;
     output::line(format!("{}  {}", output::bold(&status.name), output::state(status.state)))?;
-    let facts =
-        [("url", status.url.as_deref()), ("format", status.format.as_deref()), ("trouble", status.trouble())];
+    let facts = [
+        ("description", status.description.as_deref()),
+        ("tenant", status.tenant.as_deref()),
+        ("url", status.url.as_deref()),
+        ("format", status.format.as_deref()),
+        ("trouble", status.trouble()),
+    ];
     let facts = facts.into_iter().filter_map(|(key, value)| Some((key, value?.to_owned())));
     let facts = facts.chain(status.slowed.as_ref().map(|slowed| ("pace", slowed.describe())));
     output::table(
@@ -303,7 +329,9 @@ fn changed(done: &str) -> impl FnOnce(EndpointView) -> Outcome {
             status.pending
         ))?;
         secret.map_or(Ok(()), |secret| {
-            output::line(format!("Its secret, which is not shown again: {}", output::bold(secret)))
+            let is_kept = shows_secret(status.format.as_deref().unwrap_or_default());
+            let which = if is_kept { "Its secret" } else { "Its secret, which is not shown again" };
+            output::line(format!("{which}: {}", output::bold(secret)))
         })
     }
 }

@@ -62,6 +62,7 @@ impl Failure {
             Code::Unauthorized | Code::Forbidden => Exit::NoPermission,
             Code::NotFound | Code::Conflict => Exit::No,
             Code::Timeout
+            | Code::RateLimited
             | Code::TooManyConnections
             | Code::ShuttingDown
             | Code::StorageFailed

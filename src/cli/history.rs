@@ -26,6 +26,9 @@ Examples:
   hookspool log --endpoint crm --outcome failed --since 2h
   hookspool log --follow --json    One JSON object a line, as they happen")]
 pub struct Log {
+    /// Only those to this tenant's endpoints
+    #[arg(long)]
+    tenant: Option<String>,
     /// Only those to this endpoint
     #[arg(short, long, value_name = "NAME")]
     endpoint: Option<String>,
@@ -49,10 +52,17 @@ pub struct Log {
 
 impl Log {
     pub fn run(self, globals: &Globals) -> Outcome {
-        let Self { endpoint, event, outcome, since, limit, follow } = self;
+        let Self { tenant, endpoint, event, outcome, since, limit, follow } = self;
         let (client, limit) = (Client::admin(globals)?, limit as usize);
-        let mut query =
-            AttemptQuery { endpoint, event, outcome, since, limit: Some(limit), ..AttemptQuery::default() };
+        let mut query = AttemptQuery {
+            tenant,
+            endpoint,
+            event,
+            outcome,
+            since,
+            limit: Some(limit),
+            ..AttemptQuery::default()
+        };
         let (mut found, next) = fetch(&client, &query, limit)?;
         if !follow {
             return match (globals.json, found.is_empty()) {

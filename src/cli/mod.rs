@@ -6,10 +6,12 @@ mod dead;
 mod demo;
 mod endpoint;
 mod event_file;
+mod events;
 mod failure;
 mod history;
 mod listen;
 mod output;
+mod portal;
 mod preview;
 mod receiver;
 mod send;
@@ -108,9 +110,10 @@ enum Command {
     #[command(after_help = "Example:\n  hookspool check -c ./config.toml")]
     Check,
     Send(send::Send),
-    /// Show each endpoint's state and counts
-    Status,
+    Status(status::Show),
+    Events(events::Events),
     Log(history::Log),
+    Attempt(events::Attempt),
     Show(history::Show),
     Resend(history::Resend),
     /// Read the config again, as SIGHUP does, and say how it went
@@ -119,6 +122,8 @@ enum Command {
     Endpoint(endpoint::Command),
     #[command(subcommand)]
     Dead(dead::Command),
+    #[command(subcommand)]
+    Portal(portal::Command),
     Listen(listen::Listen),
     Secret(tools::Secret),
     Completions(tools::Completions),
@@ -140,7 +145,10 @@ pub fn main() -> ExitCode {
         Command::Demo => demo::run(),
         Command::Check => daemon::check(&globals),
         Command::Send(send) => send.run(&globals),
-        Command::Status => status::show(&globals),
+        Command::Status(status) => status.run(&globals),
+        Command::Events(events) => events.run(&globals),
+        Command::Attempt(attempt) => attempt.run(&globals),
+        Command::Portal(command) => command.run(&globals),
         Command::Log(log) => log.run(&globals),
         Command::Show(show) => show.run(&globals),
         Command::Resend(resend) => resend.run(&globals),

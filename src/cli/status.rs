@@ -1,22 +1,73 @@
 //! `status` and `reload`.
 
+use clap::Args;
+
 use super::client::Client;
 use super::output::{self, paint};
 use super::{Globals, Outcome};
 use crate::admin::Severity;
-use crate::admin::status::{EndpointStatus, Reload, Status};
+use crate::admin::status::{EndpointStatus, Reload, Status, StatusQuery};
 use crate::text::{count, excerpt, grouped, printable};
 use crate::units::show_size;
 
-pub fn show(globals: &Globals) -> Outcome {
-    Client::admin(globals)?.get("/v1/status", &())?.show(|status: Status| {
-        if status.endpoints.is_empty() {
-            output::line("No endpoints yet. Add an [[endpoint]] to the config, and reload.")?;
+/// Past this, the table would push the endpoints in trouble off the screen.
+const MOST_ROWS: usize = 40;
+
+/// Show each endpoint's state and counts, those in trouble first
+#[derive(Args)]
+pub struct Show {
+    /// Only this tenant's endpoints
+    #[arg(long)]
+    tenant: Option<String>,
+    /// List every endpoint, however many there are
+    #[arg(long)]
+    all: bool,
+}
+
+impl Show {
+    pub fn run(self, globals: &Globals) -> Outcome {
+        show(globals, &StatusQuery { tenant: self.tenant }, if self.all { usize::MAX } else { MOST_ROWS })
+    }
+}
+
+fn table(endpoints: &mut [EndpointStatus], most_rows: usize) -> Outcome {
+    endpoints.sort_by_key(EndpointStatus::urgency);
+    let shown = &endpoints[..endpoints.len().min(most_rows)];
+    if shown.iter().any(|endpoint| endpoint.tenant.is_some()) {
+        let with_tenant = |endpoint: &EndpointStatus| {
+            let [name, state, pending, dead, delivered, oldest, latest] = row(endpoint);
+            let tenant = excerpt(endpoint.tenant.as_deref().unwrap_or("-"), 40);
+            [name, state, pending, dead, delivered, oldest, tenant, latest]
+        };
+        let headings = ["ENDPOINT", "STATE", ">PENDING", ">DEAD", ">DELIVERED", "OLDEST", "TENANT", "LATEST"];
+        output::table(headings, shown.iter().map(with_tenant))?;
+    } else {
+        output::table(
+            ["ENDPOINT", "STATE", ">PENDING", ">DEAD", ">DELIVERED", "OLDEST", "LATEST"],
+            shown.iter().map(row),
+        )?;
+    }
+    if shown.len() == endpoints.len() {
+        return Ok(());
+    }
+    let sum = |part: fn(&EndpointStatus) -> u64| grouped(endpoints.iter().map(part).sum());
+    output::line(format!(
+        "\nOf {}, {} in trouble; {} pending and {} dead events. --all lists the rest, and --tenant narrows.",
+        count(endpoints.len() as u64, "endpoint"),
+        sum(|each| each.is_in_trouble().into()),
+        sum(|each| each.pending),
+        sum(|each| each.dead),
+    ))
+}
+
+fn show(globals: &Globals, query: &StatusQuery, most_rows: usize) -> Outcome {
+    Client::admin(globals)?.get("/v1/status", query)?.show(|mut status: Status| {
+        if !status.endpoints.is_empty() {
+            table(&mut status.endpoints, most_rows)?;
+        } else if query.tenant.is_some() {
+            output::line("This tenant has no endpoints.")?;
         } else {
-            output::table(
-                ["ENDPOINT", "STATE", ">PENDING", ">DEAD", ">DELIVERED", "OLDEST", "LATEST"],
-                status.endpoints.iter().map(row),
-            )?;
+            output::line("No endpoints yet. Add an [[endpoint]] to the config, and reload.")?;
         }
         let storage = &status.storage;
         let [used, most, history, free] =
@@ -32,6 +83,9 @@ pub fn show(globals: &Globals) -> Outcome {
         ))?;
         if let Some(address) = &status.http {
             output::line(format!("The dashboard is at http://{}/", printable(address)))?;
+        }
+        if let Some(url) = &status.portal {
+            output::line(format!("The portal is at {}/", printable(url)))?;
         }
         status.alarms().iter().for_each(|alarm| output::warning(alarm));
         Ok(())

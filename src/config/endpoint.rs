@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use secrecy::ExposeSecret;
 
-use super::{Checked, Policy, Table, Value, Warnings, backlog, interest, target, wire};
+use super::{Checked, Policy, Table, Value, Warnings, backlog, interest, self_service, target, wire};
 use crate::format::{Catalogue, Format, Keys, SecretRule, Wire};
 use crate::name::{EndpointName, QueueId};
 use crate::routing::Interest;
@@ -18,6 +18,7 @@ pub const KEYS: &[&str] = &[
     "url_file",
     "url_env",
     "description",
+    self_service::KEY,
     "format",
     "secret",
     "secret_file",
@@ -56,7 +57,7 @@ pub const KEYS: &[&str] = &[
 ];
 
 /// The first of `KEYS` tell endpoints apart, so they have no place in `[defaults]`.
-const IDENTIFYING: usize = 5;
+const IDENTIFYING: usize = 6;
 
 const LONGEST_DESCRIPTION: usize = 1000;
 
@@ -83,20 +84,26 @@ pub struct Endpoint {
 /// The rest of the config, as far as an endpoint depends on it.
 pub struct Surroundings<'a> {
     defaults: Table<'a>,
+    tenant_defaults: Table<'a>,
     catalogue: Catalogue,
     network: Arc<Network>,
 }
 
 impl<'a> Surroundings<'a> {
     /// Checks the defaults, which no endpoint may be using yet.
-    pub fn new(defaults: Table<'a>, catalogue: Catalogue, network: &Arc<Network>) -> Checked<Self> {
+    pub fn new(
+        defaults: Table<'a>,
+        tenant_defaults: Table<'a>,
+        catalogue: Catalogue,
+        network: &Arc<Network>,
+    ) -> Checked<Self> {
         let defaults = defaults.only(&KEYS[IDENTIFYING..])?;
         let wire = wire::read(&defaults, wire::format(&defaults)?, Keys::default())?;
         Policy::read(&defaults, &wire.format.conventions())?;
         interest::read(&defaults, &[], &mut Warnings::default())?;
         backlog::read(&defaults, &mut Warnings::default())?;
         target::check_defaults(&defaults, &wire)?;
-        Ok(Self { defaults, catalogue, network: network.clone() })
+        Ok(Self { defaults, tenant_defaults, catalogue, network: network.clone() })
     }
 
     pub fn format_of(&self, own: &Table<'a>) -> Checked<&'static dyn Format> {
@@ -116,7 +123,8 @@ impl Endpoint {
             refuse_local_names(&own)?;
         }
         let name: EndpointName = own.require("name")?.parsed()?;
-        let all = own.over(&around.defaults);
+        let is_self_service = own.read(self_service::KEY, Value::boolean)?.unwrap_or(false);
+        let all = own.over(if is_self_service { &around.tenant_defaults } else { &around.defaults });
         let format = wire::format(&all)?;
         let conventions = format.conventions();
 

@@ -123,7 +123,7 @@ pub fn read(section: &Table, warnings: &mut Warnings) -> Checked<Listen> {
     }
 }
 
-fn address(value: &Value) -> Checked<SocketAddr> {
+pub fn address(value: &Value) -> Checked<SocketAddr> {
     let text = value.scalar()?;
     let address = text.to_socket_addrs().ok().and_then(|addresses| addresses.min());
     value.check(address.ok_or(r#"write an address and a port, like "127.0.0.1:9410""#))

@@ -9,7 +9,9 @@ mod interest;
 mod lint;
 mod listen;
 mod policy;
+mod portal;
 mod registered;
+mod self_service;
 mod snapshot;
 mod source;
 mod table;
@@ -26,6 +28,7 @@ pub use endpoint::{Endpoint, KEYS as ENDPOINT_KEYS, Origin};
 pub use endpoints::Endpoints;
 pub use listen::{Listen, Sockets, Token};
 pub use policy::{Batch, Policy, RateLimit};
+pub use portal::Portal;
 pub use registered::Registration;
 pub use snapshot::Snapshot;
 pub use source::{ConfigError, read_secret};
@@ -40,14 +43,25 @@ use crate::transport::Network;
 
 pub const DEFAULT_PATH: &str = "/etc/hookspool/config.toml";
 
-const SECTIONS: [&str; 9] =
-    ["include", "listen", "storage", "limits", "network", "log", "defaults", "endpoint", "event_type"];
+const SECTIONS: [&str; 10] = [
+    "include",
+    "listen",
+    "portal",
+    "storage",
+    "limits",
+    "network",
+    "log",
+    "defaults",
+    "endpoint",
+    "event_type",
+];
 
 type Checked<T> = Result<T, ConfigError>;
 
 #[derive(Clone)]
 pub struct Config {
     pub listen: Listen,
+    pub portal: Option<Arc<Portal>>,
     pub data_dir: PathBuf,
     pub storage: store::Limits,
     pub intake: IntakeLimits,
@@ -58,6 +72,8 @@ pub struct Config {
     pub snapshot: Arc<Snapshot>,
     /// Kept for the endpoints that are registered later.
     defaults: Arc<Source>,
+    /// The part of them that an endpoint with `self_service` takes.
+    tenant_defaults: Arc<Source>,
 }
 
 impl Config {
@@ -85,6 +101,8 @@ impl Config {
         let (configured_dir, storage) = daemon::storage(&top.section("storage")?)?;
         let mut config = Self {
             listen: listen::read(&top.section("listen")?, &mut warnings)?,
+            portal: top
+                .read("portal", |section| portal::read(&section.table()?, &mut warnings).map(Arc::new))?,
             data_dir: configured_dir,
             storage,
             intake: daemon::intake(&top.section("limits")?)?,
@@ -93,10 +111,17 @@ impl Config {
             catalogue: event_types::read(&all_of("event_type", &files)?)?,
             endpoints: Endpoints::default(),
             snapshot: Arc::new(snapshot),
-            defaults: Arc::new(main.section("defaults")),
+            defaults: Arc::new(main.section("defaults", |_| {})),
+            tenant_defaults: Arc::new(main.section("defaults", self_service::keep_inherited)),
         };
-        let surroundings =
-            Surroundings::new(top.section("defaults")?, config.catalogue.clone(), &config.network)?;
+        let tenant_defaults = config.tenant_defaults.clone();
+        let for_tenants = tenant_defaults.parse()?;
+        let surroundings = Surroundings::new(
+            top.section("defaults")?,
+            Table::top(&tenant_defaults, &for_tenants),
+            config.catalogue.clone(),
+            &config.network,
+        )?;
         for entry in all_of("endpoint", &files)? {
             config.add(&entry.table()?, Origin::File, &surroundings, &mut warnings)?;
         }

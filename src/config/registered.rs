@@ -66,8 +66,10 @@ impl Registration {
     ) -> Checked<T> {
         let source = Source::generated(self.to_toml()?);
         let (own, defaults) = (source.parse()?, config.defaults.parse()?);
+        let for_tenants = config.tenant_defaults.parse()?;
         let surroundings = Surroundings::new(
             Table::top(&config.defaults, &defaults),
+            Table::top(&config.tenant_defaults, &for_tenants),
             config.catalogue.clone(),
             &config.network,
         )?;

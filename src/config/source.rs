@@ -37,11 +37,13 @@ impl Source {
         Self { path: None, dir: PathBuf::new(), text }
     }
 
-    /// One top-level table as a document of its own.
-    pub fn section(&self, name: &str) -> Self {
+    /// One top-level table as a document of its own, after `edit` has had it.
+    pub fn section(&self, name: &str, edit: impl FnOnce(&mut toml::Table)) -> Self {
         let document = self.text.contains(name).then(|| self.text.parse::<toml::Table>().ok()).flatten();
-        let text = document.and_then(|document| Some(document.get(name)?.as_table()?.to_string()));
-        Self { path: None, dir: self.dir.clone(), text: text.unwrap_or_default() }
+        let mut table =
+            document.and_then(|document| document.get(name)?.as_table().cloned()).unwrap_or_default();
+        edit(&mut table);
+        Self { path: None, dir: self.dir.clone(), text: table.to_string() }
     }
 
     pub fn text(&self) -> &str {

@@ -177,7 +177,13 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
     fn keep<T: Clone + PartialEq>(key: &'static str, old: &T, new: &mut T) -> Option<&'static str> {
         (std::mem::replace(new, old.clone()) != *old).then_some(key)
     }
+    let address = |config: &Config| config.portal.as_ref().map(|portal| portal.listen);
+    let portal_moved = address(old) != address(new);
+    if portal_moved {
+        new.portal = old.portal.clone();
+    }
     let changed = [
+        portal_moved.then_some("portal.listen"),
         keep("listen.socket", &old.listen.sockets.events, &mut new.listen.sockets.events),
         keep("listen.admin_socket", &old.listen.sockets.admin, &mut new.listen.sockets.admin),
         keep("listen.socket_mode", &old.listen.socket_mode, &mut new.listen.socket_mode),

@@ -5,8 +5,10 @@ use axum::response::Response;
 use clap::ValueEnum;
 use maud::{Markup, html};
 
-use super::session::Visit;
-use super::widgets::{badge, endpoint_link, event_link, link_to, time};
+use super::visit::Visit;
+use super::widgets::{
+    PAGE_SIZE, badge, choice_filter, event_link, filter, link_to, pager, tenant_link, time,
+};
 use crate::admin::Params;
 use crate::admin::attempts::{self, AttemptQuery, AttemptView, Outcome};
 use crate::admin::lookup::EventQuery;
@@ -18,44 +20,39 @@ pub async fn page(visit: Visit, query: Result<Params<AttemptQuery>, Refusal>) ->
 }
 
 async fn content(visit: &Visit, query: Result<Params<AttemptQuery>, Refusal>) -> Result<Markup, Refusal> {
-    let query = AttemptQuery { limit: Some(50), ..query?.0 };
-    let Json(found) = attempts::list(visit.dashboard.running(), Params(query.clone())).await?;
+    let query = AttemptQuery { limit: None, ..query?.0 };
+    let page = AttemptQuery { limit: Some(PAGE_SIZE), ..query.clone() };
+    let Json(found) = attempts::list(visit.caller(), Params(page)).await?;
+    let link = |cursor| link_to("attempts", &AttemptQuery { cursor, ..query.clone() });
     Ok(html! {
-        div.title { h1 { "Attempts" } }
-        form.filters {
-            label.field { "Endpoint" input name="endpoint" value=[&query.endpoint] placeholder="any"; }
-            label.field { "Event or batch" input name="event" value=[&query.event] placeholder="any"; }
-            label.field { "Outcome" select name="outcome" {
-                option value="" { "any" }
-                @for outcome in Outcome::value_variants() {
-                    option selected[query.outcome == Some(*outcome)] { (outcome) }
-                }
-            } }
-            label.field {
-                "Since"
-                input name="since" value=[query.since.map(|since| since.0)] placeholder="2h, or a time";
-            }
+        div.title { div { h1 { "Attempts" } p.muted { "Every request, and how it was answered." } } }
+        form.filters action="attempts" {
+            (visit.owner_filters(query.tenant.as_deref(), query.endpoint.as_deref()))
+            (filter("Event or batch", "event", query.event.as_ref(), "any"))
+            (choice_filter("Outcome", "outcome", Outcome::value_variants(), query.outcome))
+            (filter("Since", "since", query.since.map(|since| since.0), "2h, or a time"))
             button { "Filter" }
         }
-        (table(&found.items, true))
-        @if found.next.is_some() {
-            @let older = AttemptQuery { cursor: found.next, ..query };
-            p.more { a.button href=(link_to("/attempts", &older)) { "Older" } }
+        div #list data-live {
+            (table(visit, &found.items, true))
+            (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
         }
     })
 }
 
-pub fn table(attempts: &[AttemptView], with_endpoint: bool) -> Markup {
+pub fn table(visit: &Visit, attempts: &[AttemptView], with_endpoint: bool) -> Markup {
+    let with_tenants = with_endpoint && visit.shows_tenants(attempts.iter().map(|attempt| &attempt.tenant));
     html! {
         @if attempts.is_empty() { p.card.empty { "No attempts." } } @else {
             table.card {
                 thead { tr {
-                    th { "Event" } @if with_endpoint { th { "Endpoint" } } th { "Outcome" } th { "When" }
-                    th.number { "Try" } th.number { "Took" } th { "Answer" }
+                    th { "Event" } @if with_endpoint { th { "Endpoint" } } @if with_tenants { th { "Tenant" } }
+                    th { "Outcome" } th { "When" } th.number { "Try" } th.number { "Took" } th { "Answer" }
                 } }
                 tbody { @for attempt in attempts { tr {
-                    td.lead { (carried(attempt)) small { (attempt.kind) } }
-                    @if with_endpoint { td { (endpoint_link(&attempt.endpoint)) } }
+                    td.lead { (attempt.kind) small { (carried(attempt)) } }
+                    @if with_endpoint { td { (visit.endpoint_link(&attempt.endpoint)) } }
+                    @if with_tenants { td { (tenant_link(attempt.tenant.as_deref())) } }
                     td { (badge(attempt.outcome)) }
                     td { (time(attempt.time)) }
                     td.number data-label="Try" { (attempt.attempt) }
@@ -67,24 +64,23 @@ pub fn table(attempts: &[AttemptView], with_endpoint: bool) -> Markup {
     }
 }
 
-fn carried(attempt: &AttemptView) -> Markup {
+/// Tells an attempt's events from others with their ids.
+pub fn which(attempt: &AttemptView) -> EventQuery {
     // A batch of mixed types has the type `batch`.
     let kind = Some(attempt.kind.clone()).filter(|kind| kind != "batch" && !kind.is_empty());
-    let which = EventQuery { kind, endpoint: Some(attempt.endpoint.clone()), ..EventQuery::default() };
+    EventQuery { kind, endpoint: Some(attempt.endpoint.clone()), ..EventQuery::default() }
+}
+
+fn carried(attempt: &AttemptView) -> Markup {
     html! { @match &*attempt.event_ids {
-        [] => span.id { (attempt.delivery_id) },
-        [only] if attempt.events == 1 => (event_link(only, &which)),
-        several => details {
-            summary { (count(attempt.events, "event")) }
-            @for id in several { div { (event_link(id, &which)) } }
-        },
+        [only] if attempt.events == 1 => (event_link(only, &which(attempt))),
+        _ if attempt.events > 1 || attempt.delivery_id.is_empty() => (count(attempt.events, "event")),
+        _ => span.id { (attempt.delivery_id) },
     } }
 }
 
+/// Leads to the whole attempt.
 pub fn answer(attempt: &AttemptView) -> Markup {
-    let result = html! { span.error[attempt.outcome == Outcome::Failed] { (attempt.result()) } };
-    match attempt.response.is_empty() {
-        true => result,
-        false => html! { details { summary { (result) } pre { (attempt.response) } } },
-    }
+    let link = attempt.serial.map(|serial| format!("attempts/{serial}"));
+    html! { a.error[attempt.outcome == Outcome::Failed] href=[link] { (attempt.result()) } }
 }

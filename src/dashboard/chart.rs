@@ -1,48 +1,65 @@
-//! Deliveries and failures of the last hour, as stacked bars.
+//! Deliveries and failures of the last day or hour, as stacked bars.
 
 use maud::{Markup, html};
 
-use crate::daemon::Daemon;
-use crate::delivery::{CHART_MINUTES, Tally};
+use super::visit::Visit;
+use crate::delivery::{Span, Tally};
 use crate::text::grouped;
+use crate::units::show_duration;
 
 const HEIGHT: f64 = 100.0;
 const STEP: usize = 10;
-const WIDTH: usize = CHART_MINUTES * STEP;
 
-pub fn of<'a>(daemon: &Daemon, endpoints: impl IntoIterator<Item = &'a str>) -> Markup {
-    let mut minutes = [Tally::default(); CHART_MINUTES];
+/// `link` gives this page with another span.
+pub fn of<'a>(
+    visit: &Visit,
+    endpoints: impl IntoIterator<Item = &'a str>,
+    span: Span,
+    link: impl Fn(Span) -> String,
+) -> Markup {
+    let (daemon, mut bars) = (&visit.caller.daemon, vec![Tally::default(); span.bars()]);
     for name in endpoints {
-        daemon.drivers.stats(name).add_to(&mut minutes, daemon.store.clock.now());
+        daemon.drivers.stats(name).add_to(&mut bars, span, daemon.store.clock.now());
     }
-    let top = round_up(minutes.iter().map(|tally| tally.delivered + tally.failed).max().unwrap_or(0));
+    let top = round_up(bars.iter().map(|tally| tally.delivered + tally.failed).max().unwrap_or(0));
     // One failure among a million must still show.
     let height = |events: u64| if events == 0 { 0.0 } else { (events as f64 * HEIGHT / top as f64).max(1.5) };
-    let sum = |part: fn(&Tally) -> u64| grouped(minutes.iter().map(part).sum());
+    let sum = |part: fn(&Tally) -> u64| grouped(bars.iter().map(part).sum());
+    let width = bars.len() * STEP;
+    let (title, start, middle) = match span {
+        Span::Day => ("Events per half hour", "24 hours ago", "12 hours ago"),
+        Span::Hour => ("Events per minute", "1 hour ago", "30 min ago"),
+    };
     html! {
-        figure.card.chart {
+        figure.card.chart #chart data-live {
             figcaption {
-                h2 { "Events per minute" }
+                h2 { (title) }
                 span.key.good { (sum(|tally| tally.delivered)) " delivered" }
                 span.key.bad { (sum(|tally| tally.failed)) " failed" }
+                span.switch { @for (other, name) in [(Span::Day, "Day"), (Span::Hour, "Hour")] {
+                    a href=(link(other)) aria-current=[(other == span).then_some("true")] { (name) }
+                } }
             }
             div.scale aria-hidden="true" { span { (grouped(top)) } span { (grouped(top / 2)) } span { "0" } }
-            svg viewBox={ "0 0 " (WIDTH) " " (HEIGHT) } preserveAspectRatio="none" role="img"
-                aria-label="Bar chart of delivered and failed events in each of the last 60 minutes" {
-                path d={ "M0 0H" (WIDTH) "M0 50H" (WIDTH) "M0 100H" (WIDTH) } {}
-                @for (at, tally) in minutes.iter().enumerate().filter(|(_, tally)| **tally != Tally::default()) {
+            svg viewBox={ "0 0 " (width) " " (HEIGHT) } preserveAspectRatio="none" role="img"
+                aria-label={ "Bar chart of delivered and failed events since " (start) } {
+                path d={ "M0 0H" (width) "M0 50H" (width) "M0 100H" (width) } {}
+                @for (at, tally) in bars.iter().enumerate().filter(|(_, tally)| **tally != Tally::default()) {
                     @let (good, bad) = (height(tally.delivered), height(tally.failed));
                     g {
                         title {
-                            (CHART_MINUTES - 1 - at) " min ago: "
-                            (tally.delivered) " delivered, " (tally.failed) " failed"
+                            @match bars.len() - 1 - at {
+                                0 => "now",
+                                age => { (show_duration(span.step() * age as u32)) " ago" },
+                            }
+                            ": " (tally.delivered) " delivered, " (tally.failed) " failed"
                         }
                         rect.good x=(at * STEP + 1) width=(STEP - 2) y=(HEIGHT - good) height=(good) {}
                         rect.bad x=(at * STEP + 1) width=(STEP - 2) y=(HEIGHT - good - bad) height=(bad) {}
                     }
                 }
             }
-            div.axis aria-hidden="true" { span { "1 hour ago" } span { "30 min ago" } span { "now" } }
+            div.axis aria-hidden="true" { span { (start) } span { (middle) } span { "now" } }
         }
     }
 }

@@ -1,17 +1,20 @@
-//! The dead queue, and replaying from it.
+//! The dead queue, and replaying or dropping what is in it.
 
 use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::login::is_local;
-use super::session::{Posted, Visit};
-use super::widgets::{Severity, endpoint_link, event_link, link_to, note, time};
+use super::layout::Question;
+use super::posted::{Form, Posted};
+use super::visit::Visit;
+use super::widgets::{
+    PAGE_SIZE, Severity, event_link, filter, hidden, link_to, note, pager, tenant_link, time,
+};
 use crate::admin::dead::{self, DeadEvent, DeadQuery, Selection};
 use crate::admin::events::EventBody;
 use crate::admin::lookup::EventQuery;
 use crate::admin::{Given, Params};
-use crate::event::Refusal;
+use crate::event::{Code, Refusal};
 use crate::text::count;
 
 pub async fn page(visit: Visit, query: Result<Params<DeadQuery>, Refusal>) -> Response {
@@ -19,43 +22,54 @@ pub async fn page(visit: Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
 }
 
 async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Result<Markup, Refusal> {
-    let query = DeadQuery { limit: Some(50), since: None, ..query?.0 };
-    let Json(found) = dead::list(visit.dashboard.running(), Params(query.clone())).await?;
-    let here = link_to("/dead", &query);
+    let query = DeadQuery { limit: None, ..query?.0 };
+    let page = DeadQuery { limit: Some(PAGE_SIZE), ..query.clone() };
+    let Json(found) = dead::list(visit.caller(), Params(page)).await?;
+    let link = |cursor| link_to("dead", &DeadQuery { cursor, ..query.clone() });
     Ok(html! {
-        div.title {
+        div.title #heading data-live {
             div {
-                h1 { "Dead queue" @if let Some(name) = &query.endpoint { " of " (endpoint_link(name)) } }
-                p.muted { "A replayed event keeps its id, and starts its retry schedule afresh." }
+                h1 { "Dead queue" }
+                p.muted { "Events that could not be delivered. A replayed one keeps its id, and starts its retries afresh." }
             }
-            @if !found.items.is_empty() {
-                (visit.form("/dead", html! {
-                    input type="hidden" name="endpoint" value=[&query.endpoint];
-                    input type="hidden" name="back" value=(here);
-                    button.primary name="all" value="true" { "Replay all" }
-                }))
-            }
+            @if !found.items.is_empty() { (visit.form("dead", html! { div.buttons {
+                (hidden("endpoint", query.endpoint.as_deref()))
+                (hidden("tenant", query.tenant.as_deref()))
+                (hidden("since", query.since.map(|since| since.0.to_string()).as_deref()))
+                (hidden("back", Some(&link(None))))
+                button.primary { "Replay all" }
+                button.danger name="action" value="purge" { "Drop all" }
+            } })) }
         }
-        @if found.items.is_empty() { p.card.empty { "Nothing is dead." } } @else {
-            table.card {
-                thead { tr {
-                    th { "Event" } th { "Endpoint" } th { "Died" } th.number { "Tries" } th { "Reason" } td {}
-                } }
-                tbody { @for DeadEvent { death, event } in &found.items { tr {
-                    td.lead { (event_link(&event.id, &which(event, &death.endpoint))) small { (event.kind) } }
-                    td { (endpoint_link(&death.endpoint)) }
-                    td { (time(death.died_at)) }
-                    td.number data-label="Tries" { (death.attempts) }
-                    td.wide { span.error { (death.reason) } }
-                    td.number { (replay_button(visit, &death.endpoint, event, &here)) }
-                } } }
-            }
+        form.filters action="dead" {
+            (visit.owner_filters(query.tenant.as_deref(), query.endpoint.as_deref()))
+            (filter("Died since", "since", query.since.map(|since| since.0), "2h, or a time"))
+            button { "Filter" }
         }
-        @if found.next.is_some() {
-            @let more = DeadQuery { cursor: found.next, ..query };
-            p.more { a.button href=(link_to("/dead", &more)) { "More" } }
+        div #list data-live {
+            @if found.items.is_empty() { p.card.empty { "Nothing is dead." } } @else { (table(visit, &found.items)) }
+            (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
         }
     })
+}
+
+fn table(visit: &Visit, events: &[DeadEvent]) -> Markup {
+    let with_tenants = visit.shows_tenants(events.iter().map(|dead| &dead.event.tenant));
+    html! { table.card {
+        thead { tr {
+            th { "Event" } th { "Endpoint" } @if with_tenants { th { "Tenant" } }
+            th { "Died" } th.number { "Tries" } th { "Reason" } td {}
+        } }
+        tbody { @for DeadEvent { death, event } in events { tr {
+            td.lead { (event.kind) small { (event_link(&event.id, &which(event, &death.endpoint))) } }
+            td { (visit.endpoint_link(&death.endpoint)) }
+            @if with_tenants { td { (tenant_link(event.tenant.as_deref())) } }
+            td { (time(death.died_at)) }
+            td.number data-label="Tries" { (death.attempts) }
+            td.wide { span.error { (death.reason) } }
+            td.number { (replay_button(visit, &death.endpoint, event)) }
+        } } }
+    } }
 }
 
 fn which(event: &EventBody, endpoint: &str) -> EventQuery {
@@ -63,34 +77,58 @@ fn which(event: &EventBody, endpoint: &str) -> EventQuery {
     EventQuery { tenant, kind, endpoint: Some(endpoint.into()), position: None }
 }
 
-pub fn replay_button(visit: &Visit, endpoint: &str, event: &EventBody, back: &str) -> Markup {
-    let id = &event.id;
-    visit.form(
-        "/dead",
-        html! {
-            input type="hidden" name="endpoint" value=(endpoint);
-            @if let Some(tenant) = &event.tenant { input type="hidden" name="tenant" value=(tenant); }
-            input type="hidden" name="type" value=(event.kind);
-            input type="hidden" name="back" value=(back);
-            button name="id" value=(id) aria-label={ "Replay " (id) } { "Replay" }
-        },
-    )
+pub fn replay_button(visit: &Visit, endpoint: &str, event: &EventBody) -> Markup {
+    let fields = html! {
+        (hidden("endpoint", Some(endpoint)))
+        (hidden("tenant", event.tenant.as_deref()))
+        (hidden("type", Some(&event.kind)))
+        (hidden("back", Some(&visit.here)))
+        button name="id" value=(event.id) aria-label={ "Replay " (event.id) } { "Replay" }
+    };
+    visit.form("dead", fields)
 }
 
-pub async fn replay(Posted(visit, form): Posted) -> Response {
-    let selection = Selection {
-        endpoint: form.get("endpoint").map(Into::into),
-        ids: form.untrimmed("id").map(|id| vec![id.into()]),
-        tenant: form.get("tenant").map(Into::into),
-        kind: form.get("type").map(Into::into),
-        since: None,
-        all: form.get("all").is_some(),
+pub async fn act(Posted(visit, mut form): Posted) -> Response {
+    let back = form.untrimmed("back").unwrap_or_else(|| "dead".into());
+    let is_purge = form.get("action") == Some("purge");
+    let must_ask = !form.is_confirmed() && (is_purge || form.untrimmed("id").is_none());
+    let events = match apply(&visit, &mut form, is_purge, must_ask).await {
+        Ok(events) => events,
+        Err(refusal) if refusal.code == Code::NotFound => return visit.page("Dead queue", Err(refusal)),
+        Err(refusal) => return visit.go_to(&back, Err(refusal)),
     };
-    let flash = match dead::replay(visit.dashboard.running(), Given(selection)).await {
-        Ok(Json(replayed)) => {
-            note(Severity::Good, &format!("Queued {} again.", count(replayed.count, "event")))
-        }
-        Err(refusal) => note(Severity::Bad, &refusal.message),
+    if events == 0 {
+        return visit.go_to(&back, Ok(note(Severity::Held, "No such event is dead.")));
+    }
+    if !must_ask {
+        let events = count(events, "event");
+        let done = if is_purge { format!("Dropped {events}.") } else { format!("Queued {events} again.") };
+        return visit.go_to(&back, Ok(note(Severity::Good, &done)));
+    }
+    let (button, consequence) = if is_purge {
+        ("Drop", "They leave the dead queue, and will not be delivered.")
+    } else {
+        ("Replay", "They keep their ids, and start their retries afresh.")
     };
-    visit.go_to(form.get("back").filter(|back| is_local(back)).unwrap_or("/dead"), flash)
+    let title = format!("{button} {}?", count(events, "dead event"));
+    visit.ask(&Question { title, consequence, button, is_destructive: is_purge, back: &back }, &form)
+}
+
+async fn apply(visit: &Visit, form: &mut Form, is_purge: bool, dry_run: bool) -> Result<u64, Refusal> {
+    let selection = Given(Selection {
+        endpoint: form.untrimmed("endpoint"),
+        ids: form.untrimmed("id").map(|id| vec![id]),
+        tenant: form.untrimmed("tenant"),
+        kind: form.untrimmed("type"),
+        since: form.time("since")?,
+        all: true,
+        dry_run,
+    });
+    if let Some(since) = selection.0.since {
+        form.fix_time("since", since);
+    }
+    let caller = visit.caller();
+    let changed =
+        if is_purge { dead::purge(caller, selection).await } else { dead::replay(caller, selection).await };
+    Ok(changed?.count)
 }

@@ -3,66 +3,87 @@
 use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
+use serde::Deserialize;
+use serde_json::Value;
 
-use super::session::{Posted, Visit};
-use super::widgets::{Severity, badge, endpoint_path, figure, link_to, note, number, time};
+use super::visit::Visit;
+use super::widgets::{
+    Severity, badge, endpoint_path, figure, hidden, link_to, note, number, tenant_link, time,
+};
 use super::{attempts, chart};
-use crate::admin::attempts::{AttemptQuery, AttemptView, Outcome};
+use crate::admin::attempts::AttemptQuery;
 use crate::admin::endpoints::{self, EndpointView};
 use crate::admin::status::EndpointStatus;
-use crate::admin::{self, Named, Params, commands};
-use crate::delivery::State;
-use crate::event::{Code, Refusal};
+use crate::admin::{self, Named, Params};
+use crate::config::Origin;
+use crate::delivery::{Span, State};
+use crate::event::Refusal;
 
-pub async fn page(visit: Visit, Named(name): Named) -> Response {
-    visit.page(&name, content(&visit, &name).await)
+#[derive(Deserialize)]
+pub struct View {
+    chart: Option<Span>,
 }
 
-async fn content(visit: &Visit, name: &str) -> Result<Markup, Refusal> {
-    let Json(view) = endpoints::show(visit.dashboard.running(), Named(name.into())).await?;
-    let query = AttemptQuery { endpoint: Some(name.into()), limit: Some(20), ..AttemptQuery::default() };
-    let Json(recent) = admin::attempts::list(visit.dashboard.running(), Params(query)).await?;
-    let (status, only_this) = (&view.status, [("endpoint", name)]);
+pub async fn page(visit: Visit, Named(name): Named, Params(view): Params<View>) -> Response {
+    visit.page(&visit.label(&name), content(&visit, &name, view.chart.unwrap_or_default()).await)
+}
+
+async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusal> {
+    let Json(view) = endpoints::show(visit.caller(), Named(name.into())).await?;
+    let query = AttemptQuery { endpoint: Some(name.into()), limit: Some(10), ..AttemptQuery::default() };
+    let Json(recent) = admin::attempts::list(visit.caller(), Params(query)).await?;
+    let (status, path, only_this) = (&view.status, endpoint_path(name), [("endpoint", name)]);
     Ok(html! {
-        div.title {
+        div.title #heading data-live {
             div {
-                h1 { (name) " " (badge(status.state)) }
-                @if let (Some(url), Some(format)) = (&status.url, &status.format) {
-                    p.muted { (url) " · " (format) }
-                }
+                h1 { (visit.label(name)) " " (badge(status.state)) }
+                p.muted { (status.url.as_deref().unwrap_or_default()) }
             }
-            @if status.state != State::Removed { (visit.form(&endpoint_path(name), buttons(status.state))) }
+            @if status.state != State::Removed { (visit.form(&path, buttons(status))) }
         }
-        @if let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
-        dl.figures {
-            (figure("Delivered", number(status.delivered), html! {
-                @if let Some(at) = status.last_success_at { "last success " (time(at)) }
-            }))
-            (figure("Pending", number(status.pending), html! { (number(status.retrying)) " retrying" }))
-            (figure("Dead", number(status.dead), html! {
-                a href=(link_to("/dead", &only_this)) { "see the dead queue" }
-            }))
-            (figure("Failed requests", number(status.failed_requests), html! {
-                (status.failures_in_a_row) " in a row"
-            }))
+        div #totals data-live {
+            @if let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
+            (figures(status))
         }
-        (chart::of(&visit.dashboard.daemon, [name]))
-        div.title { h2 { "Latest attempts" } a href=(link_to("/attempts", &only_this)) { "All attempts" } }
-        (attempts::table(&recent.items, false))
-        (settings(&view))
+        (chart::of(visit, [name], span, |span| link_to(&path, &[("chart", span)])))
+        div.title { h2 { "Latest attempts" } a href=(link_to("attempts", &only_this)) { "All attempts" } }
+        div #list data-live { (attempts::table(visit, &recent.items, false)) }
+        div.columns.apart {
+            div { (settings(visit, &view)) }
+            div { @if visit.caller.may_manage() { (secret(visit, &view)) (recovery(visit, status)) } }
+        }
     })
 }
 
-fn buttons(state: State) -> Markup {
+fn figures(status: &EndpointStatus) -> Markup {
+    let name = &*status.name;
+    html! { dl.figures {
+        (figure("Delivered", number(status.delivered), html! {
+            @if let Some(at) = status.last_success_at { "last success " (time(at)) }
+        }))
+        (figure("Pending", number(status.pending), html! {
+            a href=(link_to("events", &[("endpoint", name), ("state", "pending")])) {
+                @if status.retrying > 0 { (number(status.retrying)) " retrying" } @else { "see the events" }
+            }
+        }))
+        (figure("Dead", number(status.dead), html! {
+            a href=(link_to("dead", &[("endpoint", name)])) { "see the dead queue" }
+        }))
+        (figure("Failed requests", number(status.failed_requests), html! { (status.failures_in_a_row) " in a row" }))
+    } }
+}
+
+fn buttons(status: &EndpointStatus) -> Markup {
     html! { div.buttons {
-        button name="action" value="verify" title="Send the handshake" { "Verify" }
         button name="action" value="test" title="Send a webhook.test event" { "Test" }
-        button name="action" value="retry-now" title="Make all retries due" { "Retry now" }
-        @if matches!(state, State::Paused | State::Disabled) {
+        button name="action" value="verify" title="Send the handshake" { "Verify" }
+        @if status.pending > 0 { button name="action" value="retry-now" title="Make all retries due" { "Retry now" } }
+        @if matches!(status.state, State::Paused | State::Disabled) {
             button.primary name="action" value="resume" { "Resume" }
         } @else {
             button name="action" value="pause" title="Hold the events" { "Pause" }
         }
+        @if status.source == Some(Origin::Api) { a.button href={ (endpoint_path(&status.name)) "/edit" } { "Edit" } }
     } }
 }
 
@@ -96,34 +117,72 @@ fn explanation(status: &EndpointStatus) -> Option<(Severity, String)> {
     })
 }
 
-fn settings(view: &EndpointView) -> Markup {
-    html! { @if !view.keys.is_empty() {
-        details.card.settings {
-            summary { "Settings" }
+fn settings(visit: &Visit, view: &EndpointView) -> Markup {
+    let status = &view.status;
+    let list = |key| view.keys.get(key).and_then(Value::as_array).into_iter().flatten();
+    html! { @if !view.keys.is_empty() { section.card {
+        h2 { "Settings" }
+        dl.facts {
+            dt { "Name" } dd.id { (status.name) }
+            @if let Some(description) = &status.description { dt { "Description" } dd { (description) } }
+            @if visit.caller.is_operator() && let Some(tenant) = status.tenant.as_deref() {
+                dt { "Tenant" } dd { @if tenant == "*" { "all" } @else { (tenant_link(Some(tenant))) } }
+            }
+            dt { "Format" } dd { (status.format.as_deref().unwrap_or_default()) }
+            dt { "Events" } dd.chips { @for entry in list("events") { code { (super::form::describe(entry)) } } }
+        }
+        @if status.source == Some(Origin::File) {
+            p.muted {
+                @if visit.caller.is_operator() { "It is in the config file. Change it there, and reload." }
+                @else { "It was set up for you, and cannot be changed here." }
+            }
+        }
+        details {
+            summary { "All settings" }
             dl.facts { @for (key, value) in view.settings() { dt { (key) } dd { code { (value) } } } }
         }
+    } } }
+}
+
+fn secret(visit: &Visit, view: &EndpointView) -> Markup {
+    let fields = html! {
+        h2 { "Signing secret" }
+        p.muted { "The receiver checks each request with it. After a rotation the old one signs too for a day, if the format allows." }
+        div.inline {
+            input type="password" name="secret" aria-label="New secret" placeholder="your own, or leave it blank"
+                autocomplete="new-password";
+            button name="action" value="rotate-secret" { "Rotate" }
+            @if endpoints::shows_secret(view.status.format.as_deref().unwrap_or_default()) {
+                button name="action" value="secret" { "Show the secret" }
+            }
+        }
+    };
+    html! { @if view.status.source == Some(Origin::Api) {
+        section.card { (visit.form(&endpoint_path(&view.status.name), fields)) }
     } }
 }
 
-pub async fn act(Named(name): Named, Posted(visit, form): Posted) -> Response {
-    let (running, named) = (visit.dashboard.running(), Named(name.clone()));
-    let done = |text: &'static str| move |_| note(Severity::Good, text);
-    let checked = |what: &'static str| {
-        move |Json(attempt): Json<AttemptView>| match attempt.outcome {
-            Outcome::Delivered => note(
-                Severity::Good,
-                &format!("The {what} passed: {} in {}.", attempt.result(), attempt.duration()),
-            ),
-            _ => note(Severity::Bad, &format!("The {what} failed: {}", attempt.result())),
-        }
-    };
-    let result = match form.get("action") {
-        Some("verify") => commands::verify(running, named).await.map(checked("handshake")),
-        Some("test") => commands::test(running, named).await.map(checked("test")),
-        Some("pause") => commands::pause(running, named).await.map(done("Paused.")),
-        Some("resume") => commands::resume(running, named).await.map(done("Resumed.")),
-        Some("retry-now") => commands::retry_now(running, named).await.map(done("All retries are due now.")),
-        _ => Err(Code::InvalidField.because("there is no such action")),
-    };
-    visit.go_to(&endpoint_path(&name), result.unwrap_or_else(|refusal| note(Severity::Bad, &refusal.message)))
+fn recovery(visit: &Visit, status: &EndpointStatus) -> Markup {
+    let (name, path) = (&*status.name, endpoint_path(&status.name));
+    let since = |label: &str| html! { input name="since" value="24h" aria-label=(label) required; };
+    html! {
+        @if status.state != State::Removed { section.card {
+            h2 { "Send again" }
+            p.muted { "From a time such as " code { "2026-01-31T09:30Z" } ", or from " code { "2h" } " or " code { "7d" } " ago. You see how many first." }
+            (visit.form("dead", html! { div.inline {
+                (hidden("endpoint", Some(name))) (hidden("back", Some(&path)))
+                (since("Died since")) button { "Recover dead events" }
+            } }))
+            (visit.form(&path, html! { div.inline {
+                (since("Accepted since")) button name="action" value="replay" { "Replay delivered events" }
+            } }))
+        } }
+        section.card { (visit.form(&path, html! {
+            h2 { "For good" }
+            div.buttons {
+                button.danger name="action" value="purge" { "Drop pending events" }
+                @if status.source == Some(Origin::Api) { button.danger name="action" value="delete" { "Delete the endpoint" } }
+            }
+        })) }
+    }
 }

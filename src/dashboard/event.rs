@@ -1,19 +1,21 @@
-//! One event: what it holds, and what became of it at each endpoint.
+//! One event: what it holds, what became of it at each endpoint, and sending it again.
 
 use axum::Json;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::attempt::body;
 use super::attempts::answer;
 use super::dead::replay_button;
-use super::session::Visit;
-use super::widgets::{badge, endpoint_link, event_path, is_dot_segment, time};
-use crate::admin::events::{self, EventBody, EventView, Progress, Recipient};
+use super::posted::Posted;
+use super::visit::Visit;
+use super::widgets::{Severity, badge, event_path, hidden, is_dot_segment, link_to, note, tenant_link, time};
+use crate::admin::events::{self, EventView, Progress, Recipient};
 use crate::admin::lookup::EventQuery;
-use crate::admin::{Named, Params};
-use crate::json;
-use crate::text::url_encoded;
+use crate::admin::resend::{self, Resend};
+use crate::admin::{Given, Named, Params};
+use crate::event::Code;
 
 #[derive(Deserialize)]
 pub struct Sought {
@@ -21,72 +23,74 @@ pub struct Sought {
 }
 
 pub async fn find(visit: Visit, Params(Sought { id }): Params<Sought>) -> Response {
-    let path = match id.as_deref().unwrap_or_default().trim() {
-        "" => "/".into(),
+    let link = match id.as_deref().unwrap_or_default().trim() {
+        "" => "events".into(),
         id if is_dot_segment(id) => {
             return page(visit, Named(id.into()), Params(EventQuery::default())).await;
         }
-        id if id.starts_with("batch_") && id.len() == 38 => format!("/attempts?event={}", url_encoded(id)),
+        id if id.starts_with("batch_") && id.len() == 38 => link_to("attempts", &[("event", id)]),
         id => event_path(id, &EventQuery::default()),
     };
-    Redirect::to(&path).into_response()
+    Redirect::to(&format!("{}{link}", visit.site.base())).into_response()
 }
 
 pub async fn page(visit: Visit, id: Named, query: Params<EventQuery>) -> Response {
-    let view = events::show(visit.dashboard.running(), id, query).await;
+    let view = events::show(visit.caller(), id, query).await;
     visit.page("Event", view.map(|Json(view)| content(&visit, &view)))
 }
 
-fn path_at(id: &str, position: usize) -> String {
-    event_path(id, &EventQuery { position: Some(position), ..EventQuery::default() })
-}
-
-fn content(visit: &Visit, EventView { event, story }: &EventView) -> Markup {
-    let here = if story.others.is_empty() { visit.path.clone() } else { path_at(&event.id, story.position) };
+fn content(visit: &Visit, view @ EventView { event, story }: &EventView) -> Markup {
+    let tenant = event.tenant.as_deref().filter(|_| visit.caller.is_operator());
     html! {
         div.title { div { h1 { (event.kind) } p.muted.id { (event.id) } } }
         div.columns {
             div {
-                @if story.recipients.is_empty() {
-                    p.card.empty { "No endpoint wanted this event when it was accepted." }
+                div #list data-live {
+                    @if story.recipients.is_empty() {
+                        p.card.empty { "No endpoint wanted this event when it was accepted." }
+                    }
+                    @for recipient in &story.recipients { (timeline(visit, view, recipient)) }
                 }
-                @for recipient in &story.recipients { (timeline(visit, event, recipient, &here)) }
+                (send_elsewhere(visit, view))
             }
             section.card {
                 dl.facts {
                     dt { "Accepted" } dd { (story.accepted_at) }
                     dt { "Timestamp" } dd { (event.timestamp) }
-                    @if let Some(tenant) = &event.tenant { dt { "Tenant" } dd { (tenant) } }
+                    @if tenant.is_some() { dt { "Tenant" } dd { (tenant_link(tenant)) } }
                     @if let Some(ttl) = &event.ttl { dt { "TTL" } dd { (ttl) } }
                     @if let Some(key) = &event.key { dt { "Key" } dd { (key) } }
                     @if let Some(source) = &event.source { dt { "Source" } dd { (source) } }
                     @for other in &story.others {
+                        @let which = EventQuery { position: Some(other.position), ..EventQuery::default() };
                         dt { "Same id" }
                         dd {
-                            a href=(path_at(&event.id, other.position)) { (other.kind) }
-                            @if let Some(tenant) = &other.tenant { " of " (tenant) }
+                            a href=(event_path(&event.id, &which)) { (other.kind) }
+                            @if visit.caller.is_operator() && let Some(tenant) = &other.tenant { " of " (tenant) }
                             ", " (time(other.accepted_at))
                         }
                     }
                 }
                 h2 { "Payload" }
-                pre tabindex="0" { (json::indented(event.payload.get())) }
-                @if let Some(context) = &event.context {
-                    h2 { "Context" }
-                    pre tabindex="0" { (json::indented(context.get())) }
-                }
+                (body(event.payload.get()))
+                @if let Some(context) = &event.context { h2 { "Context" } (body(context.get())) }
             }
         }
     }
 }
 
-fn timeline(visit: &Visit, event: &EventBody, recipient: &Recipient, here: &str) -> Markup {
+fn timeline(visit: &Visit, view: &EventView, recipient: &Recipient) -> Markup {
     html! {
         section.card {
             div.title {
-                h2 { (endpoint_link(&recipient.endpoint)) " " (badge(recipient.state)) }
-                @if recipient.state == Progress::Dead {
-                    (replay_button(visit, &recipient.endpoint, event, here))
+                h2 { (visit.endpoint_link(&recipient.endpoint)) " " (badge(recipient.state)) }
+                @match recipient.state {
+                    Progress::Dead => (replay_button(visit, &recipient.endpoint, &view.event)),
+                    Progress::Pending | Progress::Retrying => {},
+                    _ => (resend_form(visit, view, html! {
+                        button name="endpoint" value=(recipient.endpoint)
+                            aria-label={ "Resend to " (visit.label(&recipient.endpoint)) } { "Resend" }
+                    })),
                 }
             }
             @if let Some(wire_id) = &recipient.wire_id { p.muted { "With the id " span.id { (wire_id) } } }
@@ -115,5 +119,54 @@ fn timeline(visit: &Visit, event: &EventBody, recipient: &Recipient, here: &str)
                 }
             }
         }
+    }
+}
+
+/// The tenant's other endpoints are offered. The admin may name any.
+fn send_elsewhere(visit: &Visit, view: &EventView) -> Markup {
+    let mut others =
+        view.event.tenant.as_ref().map_or(Vec::new(), |tenant| visit.caller.endpoint_names(tenant));
+    others.retain(|name| view.story.recipients.iter().all(|recipient| recipient.endpoint != *name));
+    let options = html! { @for name in &others { option value=(name) { (visit.label(name)) } } };
+    let fields = html! { section.card.apart {
+        h2 { "Send it to another endpoint" }
+        div.inline {
+            @if visit.caller.is_operator() {
+                input name="endpoint" list="others" aria-label="Endpoint" placeholder="its name" required;
+                datalist #others { (options) }
+            } @else { select name="endpoint" aria-label="Endpoint" { (options) } }
+            button { "Send" }
+        }
+    } };
+    html! { @if visit.caller.is_operator() || !others.is_empty() { (resend_form(visit, view, fields)) } }
+}
+
+fn resend_form(visit: &Visit, EventView { event, story }: &EventView, fields: Markup) -> Markup {
+    let fields = html! {
+        (hidden("id", Some(&event.id)))
+        (hidden("tenant", event.tenant.as_deref()))
+        (hidden("type", Some(&event.kind)))
+        (hidden("position", Some(&story.position.to_string())))
+        (fields)
+    };
+    visit.form("resend", fields)
+}
+
+pub async fn resend(Posted(visit, form): Posted) -> Response {
+    let (id, endpoint) = (form.untrimmed("id").unwrap_or_default(), form.get("endpoint").unwrap_or_default());
+    let (tenant, kind) = (form.untrimmed("tenant"), form.untrimmed("type"));
+    // The copy is the newest event with the id, so this leads to it.
+    let back =
+        event_path(&id, &EventQuery { tenant: tenant.clone(), kind: kind.clone(), ..EventQuery::default() });
+    let position = form.get("position").and_then(|position| position.parse().ok());
+    let asked = Resend { endpoint: endpoint.into(), tenant, kind, position };
+    match resend::resend(visit.caller(), Named(id), Given(asked)).await {
+        Ok(Json(receipt)) if receipt.endpoints == 0 => visit
+            .go_to(&back, Ok(note(Severity::Bad, "The endpoint's backlog is full, so nothing was queued."))),
+        Ok(_) => {
+            visit.go_to(&back, Ok(note(Severity::Good, &format!("Queued for {}.", visit.label(endpoint)))))
+        }
+        Err(refusal) if refusal.code == Code::NotFound => visit.page("Resend", Err(refusal)),
+        Err(refusal) => visit.go_to(&back, Err(refusal)),
     }
 }

@@ -1,60 +1,137 @@
-//! What surrounds every page.
+//! What surrounds every page, and the pages that have no content of their own.
 
 use axum::response::{Html, IntoResponse, Response};
 use http::StatusCode;
 use maud::{DOCTYPE, Markup, html};
 
-use super::session::Visit;
-use super::widgets::{Severity, note};
-use crate::event::Refusal;
+use super::Site;
+use super::posted::Form;
+use super::visit::Visit;
+use super::widgets::{Severity, hidden, note};
+use crate::event::{Code, Refusal};
 
-const SECTIONS: [(&str, &str); 3] = [("/", "Overview"), ("/attempts", "Attempts"), ("/dead", "Dead queue")];
+const SECTIONS: [(&str, &str); 4] =
+    [("events", "Events"), ("attempts", "Attempts"), ("dead", "Dead queue"), ("event-types", "Event types")];
 
-pub fn document(status: StatusCode, title: &str, body: Markup) -> Response {
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · hookspool" }
-                link rel="stylesheet" href="/style.css";
-                link rel="icon" href="/icon.svg";
+/// What is asked before something that cannot be undone, or that touches many events.
+pub struct Question<'a> {
+    pub title: String,
+    pub consequence: &'a str,
+    pub button: &'a str,
+    pub is_destructive: bool,
+    /// Where cancelling leads.
+    pub back: &'a str,
+}
+
+impl Site {
+    fn name(&self) -> String {
+        self.portal().map_or_else(|| "hookspool".into(), |portal| portal.title.clone())
+    }
+
+    /// A portal with no logo of its own shows none.
+    pub fn brand(&self) -> Markup {
+        let has_logo = self.portal().is_none_or(|portal| portal.logo.is_some());
+        html! { @if has_logo { img src="logo" alt=""; } span { (self.name()) } }
+    }
+
+    pub fn document(&self, status: StatusCode, title: &str, body: Markup) -> Response {
+        let page = html! {
+            (DOCTYPE)
+            html lang="en" data-portal[self.operator.is_none()] {
+                head {
+                    meta charset="utf-8";
+                    meta name="viewport" content="width=device-width, initial-scale=1";
+                    title { (title) " · " (self.name()) }
+                    base href=(self.base());
+                    link rel="stylesheet" href="style.css";
+                    link rel="icon" href="logo";
+                    script type="module" src="script.js" {}
+                }
+                body { (body) }
             }
-            body { (body) }
-        }
-    };
-    (status, Html(page.into_string())).into_response()
+        };
+        (status, Html(page.into_string())).into_response()
+    }
+
+    /// What a browser gets first. The script then asks for the real page, with the token of the link.
+    pub fn entrance(&self) -> Response {
+        let text = html! {
+            noscript { p { "These pages need JavaScript." } }
+            p #no-link hidden { "This page opens only through a link from your application. Go back there, and open it again." }
+        };
+        self.document(StatusCode::OK, "Welcome", self.notice(text))
+    }
+
+    pub fn turn_away(&self, refusal: &Refusal) -> Response {
+        let text = match refusal.code {
+            Code::Unauthorized => {
+                "This link has expired. Go back to your application, and open this page again."
+            }
+            _ => &refusal.message,
+        };
+        self.document(refusal.code.status(), "Refused", self.notice(note(Severity::Held, text)))
+    }
+
+    fn notice(&self, text: Markup) -> Markup {
+        html! { main.login tabindex="-1" { div.card.fields { h1.brand { (self.brand()) } (text) } } }
+    }
 }
 
 impl Visit {
     pub fn page(&self, title: &str, content: Result<Markup, Refusal>) -> Response {
         let (status, content) = match content {
             Ok(content) => (StatusCode::OK, content),
-            Err(refusal) => {
-                (refusal.code.status(), html! { h1 { (title) } (note(Severity::Bad, &refusal.message)) })
-            }
+            Err(refusal) => (
+                refusal.code.status(),
+                html! { div.title { h1 { (title) } } (note(Severity::Bad, &refusal.message)) },
+            ),
         };
+        let section = self.here.trim_start_matches("./").split(['/', '?']).next().unwrap_or_default();
         let body = html! {
-            a.skip href="#content" { "Skip to the content" }
+            a.skip href={ (self.here) "#content" } { "Skip to the content" }
             header.top {
-                a.brand href="/" { img src="/icon.svg" alt="" width="24" height="24"; "hookspool" }
+                a.brand href="./" { (self.site.brand()) }
                 nav aria-label="Sections" {
-                    @for (path, name) in SECTIONS {
-                        a href=(path) aria-current=[(self.path == path).then_some("page")] { (name) }
+                    @let is_home = matches!(section, "" | "add" | "endpoints");
+                    a href="./" aria-current=[is_home.then_some("page")] { (self.home_title()) }
+                    @for (link, name) in SECTIONS {
+                        a href=(link) aria-current=[(section == link).then_some("page")] { (name) }
                     }
                 }
-                form.find role="search" action="/find" {
+                form.find role="search" aria-label="Events" action="find" {
                     input type="search" name="id" placeholder="Find an event by id" aria-label="Event id" required;
                 }
-                (self.form("/logout", html! { button.quiet { "Sign out" } }))
+                @if self.caller.is_operator() { (self.form("logout", html! { button.quiet { "Sign out" } })) }
+                @if !self.caller.may_manage() { span.badge.plain { "read only" } }
             }
-            main #content { (self.take_flash().unwrap_or_default()) (content) }
+            main #content tabindex="-1" { (self.take_flash().unwrap_or_default()) (content) }
         };
-        document(status, title, body)
+        self.site.document(status, title, body)
     }
 
+    pub fn home_title(&self) -> &'static str {
+        if self.caller.is_operator() { "Overview" } else { "Endpoints" }
+    }
+
+    /// Left out for someone who may only read.
     pub fn form(&self, action: &str, fields: Markup) -> Markup {
-        html! { form method="post" action=(action) { input type="hidden" name="csrf" value=(self.csrf); (fields) } }
+        html! { @if self.caller.may_manage() {
+            form method="post" action=(action) { (hidden("csrf", self.csrf.as_deref())) (fields) }
+        } }
+    }
+
+    /// Sends `form` again if the answer is yes.
+    pub fn ask(&self, question: &Question, form: &Form) -> Response {
+        let fields = html! { div.card.fields {
+            h1 { (question.title) }
+            p { (question.consequence) }
+            @for (name, value) in form.0.iter().filter(|(name, _)| name != "csrf") { (hidden(name, Some(value))) }
+            div.buttons {
+                button.(if question.is_destructive { "destructive" } else { "primary" })
+                    name="confirmed" value="yes" { (question.button) }
+                a.button href=(question.back) { "Cancel" }
+            }
+        } };
+        self.page(&question.title, Ok(html! { div.question { (self.form(&self.here, fields)) } }))
     }
 }

@@ -1,5 +1,8 @@
 //! Signing in with the admin's token, and out again.
 
+use std::time::Instant;
+
+use axum::Extension;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Redirect, Response};
 use http::StatusCode;
@@ -7,27 +10,32 @@ use http::header::SET_COOKIE;
 use maud::html;
 use serde::Deserialize;
 
-use super::session::{COOKIE_NAME, Form, Posted};
-use super::widgets::{Severity, note};
-use super::{Shared, layout};
+use super::posted::{Form, Posted};
+use super::session::COOKIE_NAME;
+use super::visit::is_local;
+use super::widgets::{Severity, hidden, note};
+use super::{ClientAddress, Shared, Site};
 use crate::admin::Params;
+use crate::admin::rate_limit::Activity;
+use crate::config::Token;
+use crate::event::{Code, Refusal};
 
 #[derive(Deserialize)]
 pub struct Destination {
     next: Option<String>,
 }
 
-pub async fn page(Params(Destination { next }): Params<Destination>) -> Response {
-    form(StatusCode::OK, next.as_deref(), None)
+pub async fn page(State(site): State<Shared>, Params(Destination { next }): Params<Destination>) -> Response {
+    form(&site, next.as_deref(), None)
 }
 
-fn form(status: StatusCode, next: Option<&str>, complaint: Option<&str>) -> Response {
+fn form(site: &Site, next: Option<&str>, refusal: Option<Refusal>) -> Response {
     let body = html! {
         main.login {
-            form.card method="post" action="/login" {
-                h1.brand { img src="/icon.svg" alt="" width="28" height="28"; "hookspool" }
-                @if let Some(complaint) = complaint { (note(Severity::Bad, complaint)) }
-                input type="hidden" name="next" value=[next];
+            form.card.fields method="post" action="login" {
+                h1.brand { (site.brand()) }
+                @if let Some(refusal) = &refusal { (note(Severity::Bad, &refusal.message)) }
+                (hidden("next", next))
                 label.field {
                     "Admin token"
                     input type="password" name="token" autocomplete="current-password" required autofocus;
@@ -37,36 +45,42 @@ fn form(status: StatusCode, next: Option<&str>, complaint: Option<&str>) -> Resp
             }
         }
     };
-    layout::document(status, "Sign in", body)
+    site.document(refusal.map_or(StatusCode::OK, |refusal| refusal.code.status()), "Sign in", body)
 }
 
-pub async fn enter(State(dashboard): State<Shared>, request: Request) -> Response {
+pub async fn enter(
+    State(site): State<Shared>,
+    Extension(ClientAddress(client)): Extension<ClientAddress>,
+    request: Request,
+) -> Response {
     let behind_tls = request.headers().get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
     let given = match Form::read(request).await {
         Ok(given) => given,
-        Err(refusal) => return form(refusal.code.status(), None, Some(&refusal.message)),
+        Err(refusal) => return form(&site, None, Some(refusal)),
     };
-    let token = dashboard.daemon.config().listen.token.clone();
-    let Some(token) = token.filter(|token| token.is(given.get("token").unwrap_or_default())) else {
-        return form(StatusCode::FORBIDDEN, given.get("next"), Some("That is not the admin token."));
+    let token = match check(&site, &client, given.get("token").unwrap_or_default()) {
+        Ok(token) => token,
+        Err(refusal) => return form(&site, given.get("next"), Some(refusal)),
     };
     let secure = if behind_tls { "; Secure" } else { "" };
-    let cookie = format!(
-        "{COOKIE_NAME}={}; Path=/; HttpOnly; SameSite=Strict{secure}",
-        dashboard.sessions.open(token)
-    );
+    let cookie =
+        format!("{COOKIE_NAME}={}; Path=/; HttpOnly; SameSite=Strict{secure}", site.sessions.open(token));
     ([(SET_COOKIE, cookie)], Redirect::to(given.get("next").filter(|next| is_local(next)).unwrap_or("/")))
         .into_response()
 }
 
-/// Browsers read `//host` and `/\host` as other sites.
-pub fn is_local(path: &str) -> bool {
-    path.starts_with('/')
-        && !path.starts_with("//")
-        && path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\')
+/// The limit comes before the comparison, or a guesser would learn of a hit all the same.
+fn check(site: &Site, client: &str, given: &str) -> Result<Token, Refusal> {
+    let wrong = || Code::Forbidden.because("that is not the admin token.");
+    let limits = &site.operator.as_ref().ok_or_else(wrong)?.portal.rate_limits;
+    limits.spend(Activity::FailedSignIn, client, Instant::now())?;
+    let token =
+        site.daemon.config().listen.token.clone().filter(|token| token.is(given)).ok_or_else(wrong)?;
+    limits.refund(Activity::FailedSignIn, client);
+    Ok(token)
 }
 
 pub async fn leave(Posted(visit, _): Posted) -> Response {
-    visit.sign_out();
+    visit.site.sessions.close(&visit.key);
     ([(SET_COOKIE, format!("{COOKIE_NAME}=; Path=/; Max-Age=0"))], Redirect::to("/login")).into_response()
 }

@@ -1,15 +1,26 @@
-//! The dashboard: pages rendered on the server, with no script and nothing from another host.
+//! The pages of the admin's dashboard and of the tenants' portal, which are the same pages. They are
+//! rendered on the server, get their data from the API's handlers, and load nothing from another host.
+//!
+//! Links are relative to the document's base, so that the portal can be served under a path.
 
-mod add;
+mod actions;
+mod assets;
+mod attempt;
 mod attempts;
+mod catalogue;
 mod chart;
 mod dead;
 mod endpoint;
 mod event;
+mod events;
+mod form;
 mod layout;
 mod login;
 mod overview;
+mod posted;
 mod session;
+mod tenant;
+mod visit;
 mod widgets;
 
 use std::sync::Arc;
@@ -18,29 +29,42 @@ use axum::Router;
 use axum::extract::State;
 use axum::response::Response;
 use axum::routing::{get, post};
-use http::HeaderValue;
-use http::header::{self, CONTENT_TYPE};
+use http::{HeaderValue, header};
 
-use session::{Sessions, Visit};
+use session::Sessions;
+use visit::{Flashes, Visit};
 
-use crate::admin::Running;
+use crate::admin::Caller;
+use crate::config::Portal;
 use crate::daemon::Daemon;
 use crate::event::Code;
 
-const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \
-                      frame-ancestors 'none'; base-uri 'none'";
+const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; script-src 'self'; \
+                      connect-src 'self'; form-action 'self'; base-uri 'self'";
 
-struct Dashboard {
+/// Where a request came from, for rate limits.
+#[derive(Clone, Default)]
+pub struct ClientAddress(pub String);
+
+struct Site {
     daemon: Arc<Daemon>,
+    /// Whom signing in makes of a visitor. The portal has none.
+    operator: Option<Caller>,
     sessions: Sessions,
+    flashes: Flashes,
 }
 
-type Shared = Arc<Dashboard>;
+type Shared = Arc<Site>;
 
-impl Dashboard {
-    /// The first argument of the admin API's handlers.
-    fn running(&self) -> Running {
-        State(self.daemon.clone())
+impl Site {
+    /// The portal's settings, if this is the portal.
+    fn portal(&self) -> Option<Arc<Portal>> {
+        self.daemon.config().portal.clone().filter(|_| self.operator.is_none())
+    }
+
+    /// What all paths start with.
+    fn base(&self) -> String {
+        format!("{}/", self.portal().as_ref().map_or("", |portal| &portal.path))
     }
 }
 
@@ -49,34 +73,56 @@ pub fn serves(path: &str) -> bool {
     !(path.starts_with("/v1") || matches!(path, "/metrics" | "/openapi.json"))
 }
 
-pub fn router(daemon: Arc<Daemon>) -> Router {
-    let asset = |kind: &'static str, text: &'static str| get(async move || ([(CONTENT_TYPE, kind)], text));
+/// What tenants have too.
+fn shared_pages() -> Router<Shared> {
     Router::new()
         .route("/", get(overview::page))
+        .route("/add", get(form::add_page).post(form::add))
+        .route("/endpoints/{name}", get(endpoint::page).post(actions::act))
+        .route("/endpoints/{name}/edit", get(form::edit_page).post(form::edit))
+        .route("/events", get(events::page))
+        .route("/events/{id}", get(event::page))
+        .route("/find", get(event::find))
+        .route("/resend", post(event::resend))
+        .route("/attempts", get(attempts::page))
+        .route("/attempts/{serial}", get(attempt::page))
+        .route("/dead", get(dead::page).post(dead::act))
+        .route("/event-types", get(catalogue::page))
+}
+
+pub fn router(operator: Caller) -> Router {
+    let pages = shared_pages()
         .route("/login", get(login::page).post(login::enter))
         .route("/logout", post(login::leave))
-        .route("/add", get(add::page).post(add::submit))
-        .route("/endpoints/{name}", get(endpoint::page).post(endpoint::act))
-        .route("/attempts", get(attempts::page))
-        .route("/find", get(event::find))
-        .route("/events/{id}", get(event::page))
-        .route("/dead", get(dead::page).post(dead::replay))
-        .route("/style.css", asset("text/css", include_str!("style.css")))
-        .route("/icon.svg", asset("image/svg+xml", include_str!("icon.svg")))
+        .route("/tenant", post(tenant::act));
+    site(pages, operator.daemon.clone(), Some(operator))
+}
+
+/// Each request must carry what came of `Portal::admit`.
+pub fn portal_router(daemon: Arc<Daemon>) -> Router {
+    site(shared_pages(), daemon, None)
+}
+
+fn site(pages: Router<Shared>, daemon: Arc<Daemon>, operator: Option<Caller>) -> Router {
+    let site =
+        Arc::new(Site { daemon, operator, sessions: Sessions::default(), flashes: Flashes::default() });
+    pages
+        .merge(assets::router())
         .fallback(async |visit: Visit| {
             visit.page("Not found", Err(Code::NotFound.because("there is no such page")))
         })
-        .layer(axum::middleware::map_response(harden))
-        .with_state(Arc::new(Dashboard { daemon, sessions: Sessions::default() }))
+        .layer(axum::middleware::map_response_with_state(site.clone(), harden))
+        .with_state(site)
 }
 
-async fn harden(mut response: Response) -> Response {
-    let headers = [
-        (header::CONTENT_SECURITY_POLICY, POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::REFERRER_POLICY, "same-origin"),
-        (header::CACHE_CONTROL, "no-store"),
-    ];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+async fn harden(State(site): State<Shared>, mut response: Response) -> Response {
+    let ancestors = site.portal().map(|portal| portal.frame_ancestors.join(" "));
+    let ancestors = ancestors.filter(|ancestors| !ancestors.is_empty()).unwrap_or_else(|| "'none'".into());
+    let policy = HeaderValue::from_str(&format!("{POLICY}; frame-ancestors {ancestors}"));
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_SECURITY_POLICY, policy.expect("the config checks each ancestor"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("same-origin"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }

@@ -3,89 +3,166 @@
 use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use super::chart;
-use super::session::Visit;
-use super::widgets::{Severity, badge, endpoint_link, figure, note, number, time};
-use crate::admin::status::{self, EndpointStatus, Status};
-use crate::admin::{HasSeverity, Params};
-use crate::text::count;
+use super::visit::Visit;
+use super::widgets::{
+    PAGE_SIZE, Severity, badge, choice_filter, figure, filter, link_to, note, number, pager, tenant_link,
+    time,
+};
+use super::{chart, tenant};
+use crate::admin::Params;
+use crate::admin::status::{self, EndpointStatus, Status, StatusQuery};
+use crate::delivery::{Span, State};
+use crate::event::Refusal;
+use crate::text::{count, grouped};
 use crate::units::show_size;
 
-const MOST_ROWS: usize = 100;
-
-#[derive(Deserialize)]
-pub struct Filter {
-    name: Option<String>,
+#[derive(Clone, Serialize, Deserialize)]
+pub struct View {
+    #[serde(alias = "name")]
+    search: Option<String>,
+    tenant: Option<String>,
+    state: Option<State>,
+    /// How many rows earlier pages have.
+    skip: Option<usize>,
+    chart: Option<Span>,
 }
 
-pub async fn page(visit: Visit, Params(filter): Params<Filter>) -> Response {
-    let status = status::status(visit.dashboard.running()).await;
-    visit.page("Overview", status.map(|Json(status)| content(&visit, &status, filter.name.as_deref())))
-}
-
-fn content(visit: &Visit, status: &Status, filter: Option<&str>) -> Markup {
-    let all = &status.endpoints;
-    let sum = |part: fn(&EndpointStatus) -> u64| number(all.iter().map(part).sum());
-    let oldest = all.iter().filter_map(|endpoint| endpoint.oldest_pending_at).min();
-    let wanted = filter.unwrap_or_default().to_lowercase();
-    let mut rows: Vec<_> =
-        all.iter().filter(|endpoint| endpoint.name.to_lowercase().contains(&wanted)).collect();
-    rows.sort_by_key(|endpoint| {
-        (endpoint.state.severity(), endpoint.trouble().is_none() && endpoint.slowed.is_none())
-    });
-    html! {
-        div.title { h1 { "Overview" } a.button.primary href="/add" { "Add endpoint" } }
-        @for alarm in status.alarms() { (note(Severity::Bad, &alarm)) }
-        dl.figures {
-            (figure("Delivered", sum(|each| each.delivered), html! {
-                "to " (count(all.len() as u64, "endpoint"))
-            }))
-            (figure("Pending", sum(|each| each.pending), html! {
-                @if let Some(oldest) = oldest { "oldest from " (time(oldest)) } @else { "nothing waits" }
-            }))
-            (figure("Dead", sum(|each| each.dead), html! { a href="/dead" { "see the dead queue" } }))
-            (figure("Storage", html! { (show_size(status.storage.used_bytes)) }, html! {
-                "of " (show_size(status.storage.max_size))
-            }))
-        }
-        (chart::of(&visit.dashboard.daemon, all.iter().map(|endpoint| &*endpoint.name)))
-        div.title {
-            h2 { "Endpoints" }
-            @if all.len() > 10 {
-                form role="search" {
-                    input type="search" name="name" value=[filter] placeholder="Filter by name"
-                        aria-label="Filter by name";
-                }
-            }
-        }
-        @if rows.is_empty() {
-            p.card.empty {
-                "No endpoint to show. " a href="/add" { "Add one" }
-                ", or write one into the config file and reload."
-            }
-        } @else {
-            (table(&rows[..rows.len().min(MOST_ROWS)]))
-        }
-        @if rows.len() > MOST_ROWS {
-            p.more { "And " (rows.len() - MOST_ROWS) " more. Those in trouble come first." }
-        }
-        footer { "hookspool " (status.version) ", started " (time(status.started_at)) }
+impl View {
+    fn includes(&self, endpoint: &EndpointStatus, words: &str) -> bool {
+        let texts = [&endpoint.description, &endpoint.url, &endpoint.tenant].into_iter().flatten();
+        self.state.is_none_or(|state| state == endpoint.state)
+            && (words.is_empty()
+                || texts.chain([&endpoint.name]).any(|text| text.to_lowercase().contains(words)))
     }
 }
 
-fn table(rows: &[&EndpointStatus]) -> Markup {
+pub async fn page(visit: Visit, view: Result<Params<View>, Refusal>) -> Response {
+    visit.page(visit.home_title(), content(&visit, view).await)
+}
+
+async fn content(visit: &Visit, view: Result<Params<View>, Refusal>) -> Result<Markup, Refusal> {
+    let (Params(view), caller) = (view?, &visit.caller);
+    let (mut all, daemon) = if caller.is_operator() {
+        let query = StatusQuery { tenant: view.tenant.clone() };
+        let Json(mut status) = status::status(visit.caller(), Params(query)).await?;
+        (std::mem::take(&mut status.endpoints), Some(status))
+    } else {
+        (status::of_endpoints(caller, view.tenant.clone()).await?, None)
+    };
+    all.sort_by_key(EndpointStatus::urgency);
+    let tenant = view.tenant.as_deref().filter(|_| caller.is_operator());
+    let is_full = visit.site.portal().is_some_and(|portal| all.len() >= portal.max_endpoints);
+    let add = link_to("add", &[("tenant", tenant)]);
+    Ok(html! {
+        div.title {
+            h1 { (visit.home_title()) @if let Some(tenant) = tenant { " of " (tenant) } }
+            div.buttons {
+                @if let Some(tenant) = tenant { (tenant::buttons(visit, tenant)) }
+                @if caller.may_manage() && !is_full { a.button.primary href=(add) { "Add endpoint" } }
+            }
+        }
+        div #totals data-live {
+            @for alarm in daemon.iter().flat_map(Status::alarms) { (note(Severity::Bad, &alarm)) }
+            @if !all.is_empty() || daemon.is_some() { (figures(&all, daemon.as_ref(), tenant)) }
+        }
+        @if all.is_empty() && tenant.is_none() { (welcome(visit)) } @else {
+            (chart::of(visit, all.iter().map(|endpoint| &*endpoint.name), view.chart.unwrap_or_default(), |span| {
+                link_to("./", &View { chart: Some(span), ..view.clone() })
+            }))
+            (endpoints(visit, &all, &view))
+        }
+        @if is_full { p.more { "You have as many endpoints as you may. Delete one to add another." } }
+        @if let Some(daemon) = daemon { footer { "hookspool " (daemon.version) ", started " (time(daemon.started_at)) } }
+    })
+}
+
+fn welcome(visit: &Visit) -> Markup {
+    html! { div.card.empty {
+        h2 { "No endpoints yet" }
+        p { "An endpoint is a URL of yours that gets a signed request whenever something happens." }
+        @if visit.caller.is_operator() {
+            p { "Add one here, or write one into the config file and reload." }
+        } @else {
+            p { "See " a href="event-types" { "which events there are" } "." }
+        }
+    } }
+}
+
+fn figures(all: &[EndpointStatus], daemon: Option<&Status>, tenant: Option<&str>) -> Markup {
+    let sum = |part: fn(&EndpointStatus) -> u64| number(all.iter().map(part).sum());
+    let oldest = all.iter().filter_map(|endpoint| endpoint.oldest_pending_at).min();
+    let troubled = all.iter().filter(|endpoint| endpoint.is_in_trouble()).count() as u64;
+    html! { dl.figures {
+        (figure("Endpoints", number(all.len() as u64), html! {
+            @if troubled > 0 { span.error { (grouped(troubled)) " in trouble" } } @else { "none in trouble" }
+        }))
+        (figure("Delivered", sum(|each| each.delivered), html! {
+            a href=(link_to("attempts", &[("tenant", tenant)])) { "see the attempts" }
+        }))
+        (figure("Pending", sum(|each| each.pending), html! {
+            @if let Some(oldest) = oldest {
+                a href=(link_to("events", &[("tenant", tenant), ("state", Some("pending"))])) {
+                    "oldest from " (time(oldest))
+                }
+            } @else { "nothing waits" }
+        }))
+        (figure("Dead", sum(|each| each.dead), html! {
+            a href=(link_to("dead", &[("tenant", tenant)])) { "see the dead queue" }
+        }))
+        @if let Some(Status { storage, .. }) = daemon.filter(|_| tenant.is_none()) {
+            (figure("Storage", html! { (show_size(storage.used_bytes)) }, html! { "of " (show_size(storage.max_size)) }))
+        }
+    } }
+}
+
+fn endpoints(visit: &Visit, all: &[EndpointStatus], view: &View) -> Markup {
+    let words = view.search.as_deref().unwrap_or_default().trim().to_lowercase();
+    let matching: Vec<_> = all.iter().filter(|endpoint| view.includes(endpoint, &words)).collect();
+    let skip = view.skip.unwrap_or(0).min(matching.len());
+    let end = matching.len().min(skip + PAGE_SIZE);
+    let link = |skip| link_to("./", &View { skip, ..view.clone() });
+    html! {
+        @if visit.caller.is_operator() || all.len() > 10 {
+            form.filters action="./" {
+                (filter("Search", "search", view.search.as_ref(), "name, description or host"))
+                @if visit.caller.is_operator() { (filter("Tenant", "tenant", view.tenant.as_ref(), "any")) }
+                (choice_filter("State", "state", &State::ALL, view.state))
+                button { "Filter" }
+            }
+        }
+        div #list data-live {
+            @if skip == end { p.card.empty { "No endpoint matches." } } @else { (table(visit, &matching[skip..end])) }
+            @if matching.len() > PAGE_SIZE {
+                p.more {
+                    (grouped(skip as u64 + 1)) " to " (grouped(end as u64)) " of "
+                    (count(matching.len() as u64, "endpoint")) ". Those in trouble come first."
+                }
+            }
+            (pager((skip > 0).then(|| link(None)), (end < matching.len()).then(|| link(Some(end)))))
+        }
+    }
+}
+
+fn table(visit: &Visit, rows: &[&EndpointStatus]) -> Markup {
+    let with_tenants = visit.shows_tenants(rows.iter().map(|endpoint| &endpoint.tenant));
     html! {
         table.card {
             thead { tr {
-                th { "Endpoint" } th { "State" }
+                th { "Endpoint" } @if with_tenants { th { "Tenant" } } th { "State" }
                 th.number { "Pending" } th.number { "Dead" } th.number { "Delivered" } th { "Latest" }
             } }
             tbody { @for endpoint in rows { tr {
                 td.lead {
-                    (endpoint_link(&endpoint.name))
+                    (visit.endpoint_link(&endpoint.name))
                     small { (endpoint.url.as_deref().unwrap_or_default()) }
+                }
+                @if with_tenants {
+                    td { @match endpoint.tenant.as_deref() {
+                        Some("*") => span.muted { "all" },
+                        tenant => (tenant_link(tenant)),
+                    } }
                 }
                 td { (badge(endpoint.state)) }
                 td.number data-label="Pending" { (number(endpoint.pending)) }

@@ -4,11 +4,14 @@ use std::fmt::Display;
 
 use maud::{Markup, html};
 
+use super::visit::Visit;
 use crate::admin::HasSeverity;
 pub use crate::admin::Severity;
 use crate::admin::lookup::EventQuery;
-use crate::text::{grouped, url_encoded};
+use crate::text::{excerpt, grouped, url_encoded};
 use crate::time::WallTime;
+
+pub const PAGE_SIZE: usize = 50;
 
 fn class(severity: Severity) -> &'static str {
     match severity {
@@ -36,6 +39,16 @@ pub fn note(severity: Severity, text: &str) -> Markup {
     }
 }
 
+/// A secret or a link, to be copied.
+pub fn handed_over(introduction: Markup, text: &str) -> Markup {
+    html! {
+        div.note.good role="status" {
+            p { (introduction) }
+            div.copyable { code.secret { (text) } button.copy type="button" { "Copy" } }
+        }
+    }
+}
+
 pub fn time(at: WallTime) -> Markup {
     html! { time datetime=(at) title=(at) { (at.relative()) } }
 }
@@ -48,12 +61,82 @@ pub fn figure(label: &str, value: Markup, detail: Markup) -> Markup {
     html! { div.card { dt { (label) } dd { (value) small { (detail) } } } }
 }
 
-pub fn endpoint_path(name: &str) -> String {
-    format!("/endpoints/{}", url_encoded(name))
+pub fn hidden(name: &str, value: Option<&str>) -> Markup {
+    html! { @if let Some(value) = value { input type="hidden" name=(name) value=(value); } }
 }
 
-pub fn endpoint_link(name: &str) -> Markup {
-    html! { a href=(endpoint_path(name)) { (name) } }
+/// A box of a list's filters.
+pub fn filter(label: &str, name: &str, value: Option<impl Display>, placeholder: &str) -> Markup {
+    html! { label.field { (label) input name=(name) value=[value] placeholder=(placeholder); } }
+}
+
+pub fn choice_filter<T: Display + PartialEq>(
+    label: &str,
+    name: &str,
+    all: &[T],
+    chosen: Option<T>,
+) -> Markup {
+    html! { label.field { (label) select name=(name) {
+        option value="" { "any" }
+        @for each in all { option selected[chosen.as_ref() == Some(each)] { (each) } }
+    } } }
+}
+
+/// Links to the first page of a list, and to the next.
+pub fn pager(first: Option<String>, next: Option<String>) -> Markup {
+    html! { @if first.is_some() || next.is_some() {
+        nav.pager aria-label="Pages" {
+            @if let Some(first) = first { a.button href=(first) { "First page" } }
+            @if let Some(next) = next { a.button href=(next) rel="next" { "Next page" } }
+        }
+    } }
+}
+
+pub fn endpoint_path(name: &str) -> String {
+    format!("endpoints/{}", url_encoded(name))
+}
+
+pub fn tenant_link(tenant: Option<&str>) -> Markup {
+    html! { @if let Some(tenant) = tenant { a.plain href=(link_to("./", &[("tenant", tenant)])) { (tenant) } } }
+}
+
+impl Visit {
+    /// What an endpoint is called in the pages. A generated name says nothing to anybody.
+    pub fn label(&self, name: &str) -> String {
+        let config = self.caller.daemon.config();
+        let endpoint =
+            config.endpoints.get(name).filter(|endpoint| self.caller.sees(endpoint.queue.tenant()));
+        let is_generated = crate::admin::registration::is_generated(name);
+        match endpoint.filter(|_| is_generated || !self.caller.is_operator()) {
+            Some(endpoint) if let Some(description) = &endpoint.description => excerpt(description, 60),
+            Some(endpoint) if is_generated => endpoint.target.url.authority().into(),
+            _ => name.into(),
+        }
+    }
+
+    pub fn endpoint_link(&self, name: &str) -> Markup {
+        html! { a href=(endpoint_path(name)) { (self.label(name)) } }
+    }
+
+    /// The admin chooses a tenant and types an endpoint's name. A tenant has few enough to pick from.
+    pub fn owner_filters(&self, tenant: Option<&str>, endpoint: Option<&str>) -> Markup {
+        html! { @if let Some(own) = self.caller.tenant() {
+            label.field { "Endpoint" select name="endpoint" {
+                option value="" { "any" }
+                @for name in self.caller.endpoint_names(own) {
+                    option value=(name) selected[endpoint == Some(&name)] { (self.label(&name)) }
+                }
+            } }
+        } @else {
+            (filter("Tenant", "tenant", tenant, "any"))
+            (filter("Endpoint", "endpoint", endpoint, "any"))
+        } }
+    }
+
+    /// Whether a table needs a column for these.
+    pub fn shows_tenants<'a>(&self, mut tenants: impl Iterator<Item = &'a Option<String>>) -> bool {
+        self.caller.is_operator() && tenants.any(Option::is_some)
+    }
 }
 
 /// A browser would take these for steps in a path, even when they are encoded.
@@ -63,9 +146,9 @@ pub fn is_dot_segment(id: &str) -> bool {
 
 pub fn event_path(id: &str, which: &EventQuery) -> String {
     if is_dot_segment(id) {
-        return link_to("/find", &[("id", id)]);
+        return link_to("find", &[("id", id)]);
     }
-    link_to(&format!("/events/{}", url_encoded(id)), which).trim_end_matches('?').into()
+    link_to(&format!("events/{}", url_encoded(id)), which)
 }
 
 pub fn event_link(id: &str, which: &EventQuery) -> Markup {
@@ -74,5 +157,6 @@ pub fn event_link(id: &str, which: &EventQuery) -> Markup {
 
 /// A path with a query made from `params`.
 pub fn link_to(path: &str, params: &impl serde::Serialize) -> String {
-    format!("{path}?{}", serde_urlencoded::to_string(params).unwrap_or_default())
+    let link = format!("{path}?{}", serde_urlencoded::to_string(params).unwrap_or_default());
+    link.trim_end_matches('?').into()
 }

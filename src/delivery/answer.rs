@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::HeaderMap;
-use http::header::{DATE, LOCATION, RETRY_AFTER};
+use http::header::{self, DATE, LOCATION, RETRY_AFTER};
+use http::{HeaderMap, HeaderName};
 
 use super::machine::{Failure, Symptom};
 use crate::config::Endpoint;
@@ -11,6 +11,18 @@ use crate::text::clipped;
 use crate::transport::{HIDDEN, Response};
 
 const KEPT_RESPONSE_BYTES: usize = 1024;
+
+/// These echo nothing of a request, so most answers need no search for secrets.
+static PLAIN_HEADERS: [HeaderName; 7] = [
+    DATE,
+    RETRY_AFTER,
+    header::CONNECTION,
+    header::CONTENT_LENGTH,
+    header::CONTENT_TYPE,
+    header::SERVER,
+    header::TRANSFER_ENCODING,
+];
+static SECRET_HEADERS: [HeaderName; 3] = [header::SET_COOKIE, header::COOKIE, header::AUTHORIZATION];
 
 pub fn judge(endpoint: &Endpoint, Response { status, headers, .. }: &Response) -> Result<(), Failure> {
     if status.is_success() {
@@ -38,6 +50,21 @@ pub fn fit_to_keep(endpoint: &Endpoint, said: &[u8]) -> String {
         keys.current.iter().chain(&keys.previous).fold(said, |said, key| said.replace(key.text(), HIDDEN));
     said.truncate(said.floor_char_boundary(KEPT_RESPONSE_BYTES));
     said
+}
+
+/// The first headers of an answer as lines, without the endpoint's secrets or the receiver's cookies.
+pub fn headers_to_keep(endpoint: &Endpoint, headers: &HeaderMap) -> String {
+    let (mut lines, mut are_plain) = (Vec::with_capacity(128), true);
+    for (name, value) in headers {
+        let value = if SECRET_HEADERS.contains(name) { HIDDEN.as_bytes() } else { value.as_bytes() };
+        if lines.len() + name.as_str().len() + value.len() < KEPT_RESPONSE_BYTES {
+            are_plain &= PLAIN_HEADERS.contains(name);
+            for part in [name.as_str().as_bytes(), b": ", value, b"\n"] {
+                lines.extend_from_slice(part);
+            }
+        }
+    }
+    if are_plain { String::from_utf8_lossy(&lines).into() } else { fit_to_keep(endpoint, &lines) }
 }
 
 /// Seconds, or a date, which is read by the receiver's own clock if it says what that shows.

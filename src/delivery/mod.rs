@@ -17,4 +17,4 @@ mod store_io;
 pub use driver::{Check, Command};
 pub use drivers::{Drivers, Handle};
 pub use machine::{SlowReason, Slowdown, State};
-pub use stats::{CHART_MINUTES, LiveStats, Tally};
+pub use stats::{LiveStats, Span, Tally};

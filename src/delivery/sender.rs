@@ -157,6 +157,10 @@ impl Sender {
                 .as_ref()
                 .map(|response| answer::fit_to_keep(&self.endpoint, &response.body))
                 .unwrap_or_default(),
+            response_headers: response
+                .as_ref()
+                .map(|response| answer::headers_to_keep(&self.endpoint, &response.headers))
+                .unwrap_or_default(),
         };
         (Delivery { attempt, reply, accepted_at: None }, response)
     }

@@ -11,8 +11,6 @@ use super::sender::Delivery;
 use super::{Slowdown, State};
 use crate::time::{Moment, WallTime};
 
-pub const CHART_MINUTES: usize = 60;
-
 const REQUEST_SECONDS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 const DELIVERY_SECONDS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];
 
@@ -20,6 +18,43 @@ const DELIVERY_SECONDS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 60
 pub struct Tally {
     pub delivered: u64,
     pub failed: u64,
+}
+
+/// What a chart covers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Span {
+    #[default]
+    Day,
+    Hour,
+}
+
+impl Span {
+    pub fn bars(self) -> usize {
+        match self {
+            Self::Day => 48,
+            Self::Hour => 60,
+        }
+    }
+
+    pub fn step(self) -> Duration {
+        Duration::from_secs(match self {
+            Self::Day => 1800,
+            Self::Hour => 60,
+        })
+    }
+
+    fn step_at(self, moment: Moment) -> u32 {
+        (moment.as_micros() / 1_000_000 / self.step().as_secs()) as u32
+    }
+}
+
+/// Small, since each of thousands of endpoints may have a hundred. A step with no traffic has none.
+#[derive(Clone, Copy, Debug)]
+struct Bar {
+    step: u32,
+    delivered: u32,
+    failed: u32,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -36,11 +71,8 @@ pub struct LiveStats {
     pub request_seconds: Option<Histogram>,
     /// From acceptance to delivery.
     pub delivery_seconds: Option<Histogram>,
-    minutes: VecDeque<(u64, Tally)>,
-}
-
-fn minute(moment: Moment) -> u64 {
-    moment.as_micros() / 60_000_000
+    /// For each [`Span`], oldest first.
+    bars: [VecDeque<Bar>; 2],
 }
 
 impl LiveStats {
@@ -68,20 +100,26 @@ impl LiveStats {
                 .get_or_insert_with(|| Histogram::new(DELIVERY_SECONDS))
                 .observe(waited.as_secs_f64());
         }
-        if self.minutes.back().is_none_or(|(last, _)| *last != minute(now)) {
-            self.minutes.drain(..self.minutes.len().saturating_sub(CHART_MINUTES));
-            self.minutes.push_back((minute(now), Tally::default()));
-        }
-        if let Some((_, tally)) = self.minutes.back_mut() {
-            *if reply.is_ok() { &mut tally.delivered } else { &mut tally.failed } += attempt.events.count();
+        for span in [Span::Day, Span::Hour] {
+            let (bars, step) = (&mut self.bars[span as usize], span.step_at(now));
+            if bars.back().is_none_or(|last| last.step != step) {
+                bars.retain(|bar| (step.saturating_sub(bar.step) as usize) < span.bars());
+                bars.push_back(Bar { step, delivered: 0, failed: 0 });
+            }
+            if let Some(bar) = bars.back_mut() {
+                let events = if reply.is_ok() { &mut bar.delivered } else { &mut bar.failed };
+                *events = events.saturating_add(attempt.events.count() as u32);
+            }
         }
     }
 
-    /// Adds the events of each recent minute to `chart`, whose last entry is the present one.
-    pub fn add_to(&self, chart: &mut [Tally; CHART_MINUTES], now: Moment) {
-        for (at, tally) in &self.minutes {
-            if let Some(sum) = chart.iter_mut().nth_back(minute(now).saturating_sub(*at) as usize) {
-                (sum.delivered, sum.failed) = (sum.delivered + tally.delivered, sum.failed + tally.failed);
+    /// Adds the events of each recent step to `chart`, whose last entry is the present one.
+    pub fn add_to(&self, chart: &mut [Tally], span: Span, now: Moment) {
+        for bar in &self.bars[span as usize] {
+            if let Some(sum) = chart.iter_mut().nth_back(span.step_at(now).saturating_sub(bar.step) as usize)
+            {
+                sum.delivered += u64::from(bar.delivered);
+                sum.failed += u64::from(bar.failed);
             }
         }
     }

@@ -17,6 +17,7 @@ pub enum Code {
     Timeout,
     Conflict,
     TooLarge,
+    RateLimited,
     TooManyConnections,
     ShuttingDown,
     StorageFailed,
@@ -35,6 +36,7 @@ impl Code {
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::Timeout => StatusCode::REQUEST_TIMEOUT,
             Self::Conflict => StatusCode::CONFLICT,
+            Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TooManyConnections | Self::ShuttingDown | Self::StorageFailed => {
                 StatusCode::SERVICE_UNAVAILABLE

@@ -84,6 +84,8 @@ pub struct Conventions {
     pub split_batches: bool,
     pub json_style: Option<Style>,
     pub https_only: bool,
+    /// No route gives the secret after the answer that made it.
+    pub secret_is_shown_once: bool,
     pub user_agent: &'static str,
     /// What `header_prefix` replaces, in a format that has one.
     pub header_prefix: Option<&'static str>,
@@ -103,6 +105,7 @@ const USUAL: Conventions = Conventions {
     split_batches: true,
     json_style: None,
     https_only: false,
+    secret_is_shown_once: false,
     user_agent: concat!("hookspool/", env!("CARGO_PKG_VERSION")),
     header_prefix: None,
     quick_replies: false,

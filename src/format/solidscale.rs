@@ -23,6 +23,7 @@ impl Format for SolidScale {
             timeout: Duration::from_secs(30),
             json_style: Some(Style::JavaScript),
             https_only: true,
+            secret_is_shown_once: true,
             user_agent: "SolidScale-Webhook/1.0",
             catalogue: include_str!("catalogue/solidscale.toml"),
             ..USUAL

@@ -12,7 +12,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use index::Index;
-pub use interest::{Interest, Subscription, Tenant};
+pub use interest::{Interest, Subscription, Tenant, matches_pattern};
 use subject::Subject;
 pub use subject::number_text;
 

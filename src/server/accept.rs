@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::time::{sleep, timeout};
 
 use super::Server;
-use super::connection_limit::{BREATHER, Seat};
+use super::connection_limit::{BREATHER, ConnectionLimit, Seat};
 use super::http::Door;
 use super::listeners::{Listeners, Socket};
 use crate::event::Code;
@@ -22,11 +22,14 @@ const METHODS: [&[u8]; 7] = [b"POST ", b"GET ", b"HEAD ", b"PUT ", b"PATCH ", b"
 const GRACE: Duration = Duration::from_millis(250);
 
 impl Server {
-    pub(super) fn listen(self: &Arc<Self>, Listeners { events, admin, http }: Listeners) {
+    pub(super) fn listen(self: &Arc<Self>, Listeners { events, admin, http, portal }: Listeners) {
         self.tasks.spawn(self.clone().accept_unix(events, Door::Events));
         self.tasks.spawn(self.clone().accept_unix(admin, Door::Admin));
         for listener in http {
-            self.tasks.spawn(self.clone().accept_tcp(listener));
+            self.tasks.spawn(self.clone().accept_tcp(listener, Door::Tcp));
+        }
+        if let Some(listener) = portal {
+            self.tasks.spawn(self.clone().accept_tcp(listener, Door::Portal));
         }
     }
 
@@ -42,13 +45,17 @@ impl Server {
         }
     }
 
-    async fn accept_tcp(self: Arc<Self>, listener: TcpListener) {
-        while let Some((stream, _)) = self.next(|| listener.accept()).await {
-            self.admit(stream, Door::Tcp, |server, stream, first| {
-                server.serve_http(stream, first, Door::Tcp)
+    async fn accept_tcp(self: Arc<Self>, listener: TcpListener, door: Door) {
+        while let Some((stream, peer)) = self.next(|| listener.accept()).await {
+            self.admit(stream, door, move |server, stream, first| {
+                server.serve_http(stream, first, door, Some(peer.ip()))
             })
             .await;
         }
+    }
+
+    fn limit_at(&self, door: Door) -> &ConnectionLimit {
+        if door == Door::Portal { &self.portal_connection_limit } else { &self.connection_limit }
     }
 
     /// `None` once the daemon is stopping.
@@ -66,7 +73,7 @@ impl Server {
     async fn admit_unix(self: &Arc<Self>, stream: UnixStream, door: Door) {
         let serve = move |server: Arc<Self>, stream, first: Vec<u8>| async move {
             if is_http(&first) == Some(true) {
-                server.serve_http(stream, first, door).await;
+                server.serve_http(stream, first, door, None).await;
             } else {
                 server.daemon.intake.serve_lines(stream, first, &server.stopping).await;
             }
@@ -86,34 +93,34 @@ impl Server {
         // An operator must get in however many producers there are.
         let is_counted = door != Door::Admin;
         let seat = if is_counted {
-            self.connection_limit.find_seat(self.daemon.intake.limits().max_connections).await
+            self.limit_at(door).find_seat(self.daemon.intake.limits().max_connections).await
         } else {
             None
         };
         if is_counted && seat.is_none() {
-            if let Some(seat) = self.connection_limit.seat_for_refusal() {
+            if let Some(seat) = self.limit_at(door).seat_for_refusal() {
                 self.tasks.spawn(timeout(GRACE, turn_away(stream, seat)));
             }
             return;
         }
-        let (server, silence) = (self.clone(), self.connection_limit.note_silence().filter(|_| is_counted));
+        let (server, silence) = (self.clone(), self.limit_at(door).note_silence().filter(|_| is_counted));
         self.tasks.spawn(async move {
             let _seat = seat;
             let first = tokio::select! {
                 biased;
                 first = first_bytes(&mut stream) => first,
-                () = server.patience_ends() => return,
+                () = server.patience_ends(door) => return,
             };
             drop(silence);
             serve(server, stream, first).await;
         });
     }
 
-    async fn patience_ends(&self) {
+    async fn patience_ends(&self, door: Door) {
         sleep(GRACE).await;
         tokio::select! {
             () = sleep(self.daemon.intake.limits().idle_timeout.saturating_sub(GRACE)) => {}
-            () = self.connection_limit.pressure.notified() => {}
+            () = self.limit_at(door).pressure.notified() => {}
             () = self.stopping.cancelled().then(|()| sleep(2 * GRACE)) => {}
         }
     }

@@ -1,6 +1,7 @@
 //! Serves HTTP on any listener, and decides who may reach which route.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ use tower::ServiceExt;
 use super::Server;
 use super::stream::Stream;
 use crate::admin::{CONFIG_HEADER, EVENTS_PATH, HEALTH_PATH, json_response};
-use crate::dashboard;
+use crate::dashboard::{self, ClientAddress};
 use crate::event::{Code, Refusal};
 
 /// Bounds a request's head, and what a connection holds besides its body.
@@ -30,6 +31,7 @@ pub enum Door {
     Events,
     Admin,
     Tcp,
+    Portal,
 }
 
 #[derive(PartialEq)]
@@ -45,9 +47,11 @@ impl Server {
         stream: impl AsyncRead + AsyncWrite + Unpin,
         first_bytes: Vec<u8>,
         door: Door,
+        peer: Option<IpAddr>,
     ) {
         let patience = self.daemon.intake.limits().idle_timeout;
-        let service = service_fn(|request| async { Ok::<_, Infallible>(self.answer(request, door).await) });
+        let service =
+            service_fn(|request| async { Ok::<_, Infallible>(self.answer(request, door, peer).await) });
         let mut builder = http1::Builder::new();
         // A producer may close its side without waiting for the answer.
         builder
@@ -66,10 +70,17 @@ impl Server {
         let _ = connection.await;
     }
 
-    async fn answer(&self, request: Request<Incoming>, door: Door) -> Response {
+    async fn answer(&self, mut request: Request<Incoming>, door: Door, peer: Option<IpAddr>) -> Response {
+        let client = || ClientAddress(peer.map(|peer| peer.to_string()).unwrap_or_default());
+        if door == Door::Portal {
+            return Box::pin(self.answer_tenant(request.map(Body::new), client())).await;
+        }
         let router = match (request.uri().path(), self.role(door, request.headers())) {
             (HEALTH_PATH, _) => &self.api,
-            (path, _) if door == Door::Tcp && dashboard::serves(path) => &self.dashboard,
+            (path, _) if door == Door::Tcp && dashboard::serves(path) => {
+                request.extensions_mut().insert(client());
+                &self.dashboard
+            }
             (_, Role::Stranger) => {
                 return self.refuse(
                     &request,
@@ -77,9 +88,9 @@ impl Server {
                 );
             }
             (EVENTS_PATH, _) if request.method() == Method::POST => return self.accept_events(request).await,
-            (EVENTS_PATH, _) => {
+            (EVENTS_PATH, role) if role == Role::Producer || request.method() != Method::GET => {
                 return (
-                    [(ALLOW, "POST")],
+                    [(ALLOW, if role == Role::Admin { "GET, POST" } else { "POST" })],
                     self.refuse(&request, Code::MethodNotAllowed.because("use POST")),
                 )
                     .into_response();
@@ -91,8 +102,12 @@ impl Server {
             }
             (_, Role::Admin) => &self.api,
         };
-        // A task of its own finishes a change even if the client hangs up halfway.
-        match self.tasks.spawn(router.clone().oneshot(request.map(Body::new))).await {
+        self.route(router, request.map(Body::new)).await
+    }
+
+    /// A task of its own finishes a change even if the client hangs up halfway.
+    pub(super) async fn route(&self, router: &axum::Router, request: Request<Body>) -> Response {
+        match self.tasks.spawn(router.clone().oneshot(request)).await {
             Ok(Ok(response)) => response,
             Err(_) => Refusal::shutting_down().into_response(),
         }
@@ -124,12 +139,9 @@ impl Server {
         match door {
             Door::Events => Role::Producer,
             Door::Admin => Role::Admin,
+            Door::Portal => Role::Stranger,
             Door::Tcp => {
-                let credentials =
-                    headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-                let given = credentials
-                    .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-                    .map(|(_, token)| token.trim());
+                let given = bearer_token(headers);
                 let listen = &self.daemon.config().listen;
                 match [&listen.token, &listen.producer_token]
                     .map(|token| token.as_ref().zip(given).is_some_and(|(token, given)| token.is(given)))
@@ -141,4 +153,9 @@ impl Server {
             }
         }
     }
+}
+
+pub(super) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }

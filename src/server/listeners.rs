@@ -19,6 +19,7 @@ pub struct Listeners {
     pub events: Socket,
     pub admin: Socket,
     pub http: Vec<TcpListener>,
+    pub portal: Option<TcpListener>,
 }
 
 pub struct Socket {
@@ -60,7 +61,8 @@ pub fn inherited() -> Inherited {
 impl Listeners {
     pub fn open(
         listen: &Listen,
-        Inherited { unix: mut inherited, tcp }: Inherited,
+        portal: Option<SocketAddr>,
+        Inherited { unix: mut inherited, mut tcp }: Inherited,
     ) -> Result<Self, StartError> {
         let mut open = |path: &Path, mode| {
             let found = inherited.iter().position(|listener| is_bound_to(listener, path));
@@ -81,12 +83,36 @@ impl Listeners {
             );
             return Err(StartError::Listen { address: path.unwrap_or_default(), error });
         }
-        Ok(Self { events, admin, http: open_tcp(listen, tcp)? })
+        let portal = portal.map(|address| open_portal(address, &mut tcp)).transpose()?;
+        Ok(Self { events, admin, portal, http: open_tcp(listen, tcp)? })
+    }
+
+    pub fn portal_address(&self) -> Option<SocketAddr> {
+        self.portal.as_ref()?.local_addr().ok()
     }
 
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http.first()?.local_addr().ok()
     }
+}
+
+/// A socket from systemd that has the portal's port is the portal's, and must not serve the admin's routes.
+fn open_portal(
+    address: SocketAddr,
+    inherited: &mut Vec<std::net::TcpListener>,
+) -> Result<TcpListener, StartError> {
+    let has_port = |passed: &mut std::net::TcpListener| {
+        passed.local_addr().is_ok_and(|own| own.port() == address.port())
+    };
+    let mut passed: Vec<_> = inherited.extract_if(.., has_port).collect();
+    let listener = match passed.pop() {
+        Some(_) if !passed.is_empty() => {
+            Err(io::Error::other("systemd passed several sockets with the portal's port"))
+        }
+        Some(listener) => adopt_tcp(listener),
+        None => bind_tcp(address),
+    };
+    listener.map_err(|error| StartError::Listen { address: address.to_string(), error })
 }
 
 /// All that systemd has passed, and `listen.http` unless one of those has its port.

@@ -4,6 +4,7 @@ mod accept;
 mod connection_limit;
 mod http;
 mod listeners;
+mod portal;
 mod signals;
 mod stream;
 
@@ -21,6 +22,8 @@ use connection_limit::ConnectionLimit;
 use listeners::Listeners;
 pub use signals::{Signal, Signals};
 
+use crate::admin::Caller;
+use crate::admin::portal::Portal;
 use crate::config::Config;
 use crate::daemon::{Daemon, Logging, supervisor};
 use crate::store::{OpenError, Store};
@@ -41,7 +44,12 @@ pub struct Server {
     pub daemon: Arc<Daemon>,
     api: axum::Router,
     dashboard: axum::Router,
+    portal: Arc<Portal>,
+    portal_api: axum::Router,
+    portal_pages: axum::Router,
     connection_limit: ConnectionLimit,
+    /// Apart, so that whatever comes from the internet keeps no producer out.
+    portal_connection_limit: ConnectionLimit,
     stopping: CancellationToken,
     /// Listeners and connections.
     tasks: TaskTracker,
@@ -59,16 +67,23 @@ impl Server {
         let inherited = listeners::inherited();
         // The store's lock comes first, so that a second daemon touches no socket.
         let store = Store::open(&config.data_dir, config.storage)?;
-        let listeners = Listeners::open(&config.listen, inherited)?;
+        let listeners =
+            Listeners::open(&config.listen, config.portal.as_ref().map(|portal| portal.listen), inherited)?;
+        let portal = Portal::open(&config.data_dir, listeners.portal_address()).map_err(OpenError::Io)?;
         let (socket, endpoints, http) =
             (config.listen.sockets.events.clone(), config.endpoints.len(), listeners.http_address());
         let daemon = Daemon::start(store.clone(), config_path, config, http, logging).await;
         store.start_upkeep().map_err(OpenError::Io)?;
 
+        let operator = Caller::operator(daemon.clone(), portal.clone());
         let server = Arc::new(Self {
-            api: admin::router(daemon.clone()),
-            dashboard: dashboard::router(daemon.clone()),
+            api: admin::router(operator.clone()),
+            dashboard: dashboard::router(operator),
+            portal,
+            portal_api: admin::portal_router(),
+            portal_pages: dashboard::portal_router(daemon.clone()),
             connection_limit: ConnectionLimit::new(most_files),
+            portal_connection_limit: ConnectionLimit::new(most_files / 8),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
             daemon,
@@ -77,7 +92,8 @@ impl Server {
         tokio::spawn(supervisor::attend(server.daemon.clone()));
         let (version, (pending, _)) = (env!("CARGO_PKG_VERSION"), store.pending_and_dead());
         let http = http.map(tracing::field::display);
-        info!(version, socket = %socket.display(), http, endpoints, pending, "ready");
+        let portal = server.portal.address.map(tracing::field::display);
+        info!(version, socket = %socket.display(), http, portal, endpoints, pending, "ready");
         Ok(server)
     }
 

@@ -22,6 +22,7 @@
 mod admission;
 mod adopt;
 mod backlogs;
+mod browse;
 mod checkpoint;
 mod claim;
 mod codec;
@@ -60,6 +61,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub use backlogs::{Overflow, QueueSettings, Quota, WhenFull};
+pub use browse::Among;
 pub use claim::{Claimed, Item};
 pub use folder::{FORMAT_VERSION, OpenError};
 pub use history::{Attempt, Found, Search, Verdict};

@@ -4,8 +4,9 @@ use std::io;
 use std::ops::Range;
 
 use super::Store;
+use super::details::Details;
 use super::history::Attempt;
-use super::ledger::{Death, Page, Part};
+use super::ledger::{Death, Editor, Page, Part};
 use super::runs::{EVERYTHING, Runs, overlap};
 use crate::event::{Event, Seq};
 use crate::name::{QueueId, Tenant};
@@ -99,8 +100,25 @@ impl Store {
     /// Queues again the settled events that went to the endpoint's name in `period`, are still kept, and
     /// are of a tenant that it has now.
     pub fn replay_settled(&self, queue: &QueueId, period: &Range<WallTime>) -> io::Result<u64> {
+        let now = self.clock.now();
+        self.visit_settled(queue, period, |editor, events, details| {
+            editor.replay_settled(events, now, details)
+        })
+    }
+
+    /// How many events [`Self::replay_settled`] would take.
+    pub fn count_settled(&self, queue: &QueueId, period: &Range<WallTime>) -> io::Result<u64> {
+        self.visit_settled(queue, period, |_, _, _| {})
+    }
+
+    fn visit_settled(
+        &self,
+        queue: &QueueId,
+        period: &Range<WallTime>,
+        visit: impl Fn(&mut Editor, &Runs, &Details),
+    ) -> io::Result<u64> {
         self.catch_up()?;
-        let (now, queued_end, mut replayed) = (self.clock.now(), self.ledger.lock().next_seq, 0);
+        let (queued_end, mut visited) = (self.ledger.lock().next_seq, 0);
         let candidates = match queue.tenant() {
             Tenant::One(tenant) => self.tenant_events(tenant, queued_end, u64::MAX)?,
             _ => self
@@ -112,26 +130,16 @@ impl Store {
         };
         let mut candidates = candidates.seqs().peekable();
         while candidates.peek().is_some() {
-            replayed +=
-                self.replay_page(queue, &candidates.by_ref().take(REPLAY_PAGE).collect(), period, now)?;
+            let (events, _no_reclaiming) =
+                (candidates.by_ref().take(REPLAY_PAGE).collect(), self.reclaiming.lock());
+            let in_period = |event: &Event| period.contains(&event.accepted_at);
+            let details = self.details_of_routed(&events, queue.endpoint(), queue.tenant(), in_period)?;
+            visited += self.step(queue, |editor| {
+                let settled = editor.missing(&details.events())?;
+                visit(editor, &settled, &details);
+                io::Result::Ok(settled.count())
+            })?;
         }
-        Ok(replayed)
-    }
-
-    fn replay_page(
-        &self,
-        queue: &QueueId,
-        events: &Runs,
-        period: &Range<WallTime>,
-        now: Moment,
-    ) -> io::Result<u64> {
-        let _no_reclaiming = self.reclaiming.lock();
-        let in_period = |event: &Event| period.contains(&event.accepted_at);
-        let details = self.details_of_routed(events, queue.endpoint(), queue.tenant(), in_period)?;
-        self.step(queue, |editor| {
-            let settled = editor.missing(&details.events())?;
-            editor.replay_settled(&settled, now, &details);
-            Ok(settled.count())
-        })
+        Ok(visited)
     }
 }

@@ -110,7 +110,7 @@ impl SecretUrl {
         self.0.port_or_known_default().unwrap_or(80)
     }
 
-    pub(super) fn authority(&self) -> &str {
+    pub fn authority(&self) -> &str {
         &self.0[Position::BeforeHost..Position::AfterPort]
     }
 

@@ -5,21 +5,24 @@ pub const LISTEN: &str = "listen.http = '127.0.0.1:0'\nlisten.token = 'the-token
 const ADMIN: &str = "Authorization: Bearer the-token-of-the-admin";
 const PRODUCER: &str = "authorization: bearer the-token-of-producers";
 
-/// Every route that the daemon describes, as a method and a path.
-fn routes(daemon: &Daemon) -> Vec<String> {
-    let description = daemon.get("/openapi.json");
+/// Every route in `/openapi.json`, as a method and a path.
+pub fn routes(description: &Value) -> Vec<String> {
     let paths = description["paths"].as_object().unwrap().iter();
     let lines = paths.flat_map(|(path, methods)| {
         methods.as_object().unwrap().keys().map(move |method| format!("{} {path}", method.to_uppercase()))
     });
-    lines.map(|line| line.replace(['{', '}'], "")).collect()
+    lines.collect()
+}
+
+fn requests(daemon: &Daemon) -> Vec<String> {
+    routes(&daemon.get("/openapi.json")).iter().map(|line| line.replace(['{', '}'], "")).collect()
 }
 
 #[test]
 fn producers_reach_nothing_but_intake_and_health_and_strangers_only_health() {
     let daemon = Daemon::start(LISTEN);
-    let routes = routes(&daemon);
-    assert_eq!(routes.len(), 29);
+    let routes = requests(&daemon);
+    assert_eq!(routes.len(), 34);
     for line in &routes {
         let by_socket = exchange(
             daemon.connect("events.sock").unwrap(),
@@ -32,6 +35,7 @@ fn producers_reach_nothing_but_intake_and_health_and_strangers_only_health() {
         let expected = match &**line {
             "GET /healthz" => (200, [200; 4]),
             "POST /v1/events" => (202, [202, 401, 401, 401]),
+            "GET /v1/events" => (405, [405, 401, 401, 401]),
             _ => (403, [403, 401, 401, 401]),
         };
         assert_eq!((by_socket.status, over_tcp), expected, "{line}");
@@ -40,17 +44,17 @@ fn producers_reach_nothing_but_intake_and_health_and_strangers_only_health() {
 
 #[test]
 fn the_admin_reaches_every_described_route() {
-    let daemon = Daemon::start(LISTEN);
-    for line in routes(&daemon) {
+    let daemon = Daemon::start(&format!("{LISTEN}{PORTAL}"));
+    for line in requests(&daemon) {
         let reply = daemon.over_tcp(&line, &[ADMIN], "");
         assert!(
-            [200, 400, 404].contains(&reply.status) && !reply.text.contains("no such route"),
+            [200, 204, 400, 404].contains(&reply.status) && !reply.text.contains("no such route"),
             "{line}: {reply:?}"
         );
     }
     daemon.admin("GET /v1/nothing", "").expect_refusal(404, "no such route");
     daemon.admin("PUT /v1/status", "").expect(405);
-    assert_eq!(daemon.admin("GET /v1/events", "").header("allow"), Some("POST"));
+    assert_eq!(daemon.admin("PUT /v1/events", "").header("allow"), Some("GET, POST"));
 }
 
 #[test]

@@ -145,7 +145,7 @@ fn tables_line_up_and_hold_no_colour_or_control_characters() {
     daemon.wait_status("crm", json!({ "dead": 1 }));
     let status = daemon.cli("status").ok();
     let columns: Vec<_> =
-        status.lines().zip(["STATE", "paused", "active"]).map(|(line, word)| line.find(word)).collect();
+        status.lines().zip(["STATE", "active", "paused"]).map(|(line, word)| line.find(word)).collect();
     assert_eq!(columns, [Some(15); 3], "{status}");
     for (command, part) in [
         ("status", "HTTP 400"),

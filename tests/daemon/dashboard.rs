@@ -3,7 +3,8 @@
 use crate::access::LISTEN;
 use crate::support::*;
 
-const PAGES: [&str; 6] = ["/", "/add", "/attempts", "/dead", "/endpoints/crm", "/events/a"];
+const PAGES: [&str; 8] =
+    ["/", "/add", "/events", "/attempts", "/attempts/0", "/dead", "/endpoints/crm", "/events/a"];
 
 fn sign_in(daemon: &Daemon) -> (String, String) {
     let set_cookie = daemon
@@ -114,6 +115,6 @@ fn other_peoples_text_stays_text_under_a_strict_policy() {
         let reply = daemon.over_tcp(&format!("GET {page}"), &[&cookie], "");
         assert_has(reply.header("content-security-policy").unwrap(), "default-src 'none'");
         assert!(reply.status == 200 && reply.text.matches("<img").count() == 1, "{page}: {}", reply.text);
-        assert_eq!(reply.text.contains("&lt;img"), page != "/add", "{page}");
+        assert!(reply.text.contains("&lt;img"), "{page}");
     }
 }

@@ -79,7 +79,7 @@ fn bad_registrations_are_refused_with_the_cause_and_leave_nothing() {
         (json!({ "tls": { "ca_file": "config.toml" } }), "no file or environment variable"),
         (json!({ "guard": false }), "always guarded"),
         (json!({ "name": "../a" }), "no slash"),
-        (json!({ "name": null }), "`name` is missing"),
+        (json!({ "name": "" }), "1 to 128 bytes"),
         (json!({ "secret": "short" }), "16 characters"),
         (json!({ "evnets": [] }), "did you mean `events`?"),
         (json!({ "events": [null] }), "null"),

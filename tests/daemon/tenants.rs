@@ -125,5 +125,6 @@ fn dead_events_that_share_an_id_are_chosen_by_tenant() {
     daemon.wait_status("crm", json!({ "dead": 2 }));
     assert_has(daemon.cli("dead purge order-1 --tenant a --yes").ok(), "1 event");
     assert_eq!(daemon.get("/v1/dead")["items"][0]["tenant"], "b");
-    daemon.admin("POST /v1/dead/purge", r#"{"tenant":"b","all":true}"#).expect_refusal(400, "narrows `ids`");
+    // Without ids, a tenant stands for its own endpoints, and this one is everybody's.
+    assert_eq!(daemon.admin("POST /v1/dead/purge", r#"{"tenant":"b","all":true}"#).expect(200)["count"], 0);
 }

@@ -1,7 +1,10 @@
-//! One entry of the history. The order of fields is the stored format.
+//! One entry of the history.
 
 use std::sync::Arc;
 
+use bincode::de::Decoder;
+use bincode::enc::Encoder;
+use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 
 use crate::store::runs::Runs;
@@ -15,7 +18,7 @@ pub enum Verdict {
     Purged,
 }
 
-#[derive(Clone, Debug, PartialEq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Attempt {
     pub verdict: Verdict,
     pub at: WallTime,
@@ -31,7 +34,40 @@ pub struct Attempt {
     pub status: Option<u16>,
     pub error: Option<Arc<str>>,
     pub response: String,
+    /// Lines of `name: value`. The log stores them at its entry's end, since format 1 has none.
+    pub response_headers: String,
 }
+
+impl Encode for Attempt {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        let Self { verdict, at, events, delivery_id, kind, number, micros, status, error, response, .. } =
+            self;
+        (verdict, at, events, delivery_id, kind, number, micros, status, error, response).encode(encoder)
+    }
+}
+
+impl<Context> Decode<Context> for Attempt {
+    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        let (verdict, at, events, delivery_id, kind, number, micros, status, error, response) =
+            Decode::decode(decoder)?;
+        let response_headers = String::new();
+        Ok(Self {
+            verdict,
+            at,
+            events,
+            delivery_id,
+            kind,
+            number,
+            micros,
+            status,
+            error,
+            response,
+            response_headers,
+        })
+    }
+}
+
+bincode::impl_borrow_decode!(Attempt);
 
 impl Attempt {
     pub fn purge(events: Runs, why: &str) -> Self {
@@ -46,6 +82,7 @@ impl Attempt {
             status: None,
             error: Some(why.into()),
             response: String::new(),
+            response_headers: String::new(),
         }
     }
 }
@@ -67,6 +104,7 @@ mod tests {
             status: Some(500),
             error: Some("e".into()),
             response: "r".into(),
+            response_headers: String::new(),
         };
         assert_eq!(
             hex::encode(crate::store::codec::encode(&attempt)),

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use super::Attempt;
+use super::tenants::TenantIndex;
 use crate::event::Seq;
 use crate::files::{self, WithPath};
 use crate::name::{QueueId, Tenant};
@@ -24,6 +25,15 @@ pub struct Entry<'a> {
     pub tenant: Option<Tenant>,
 }
 
+impl<'a> Entry<'a> {
+    fn decode(serial: u64, mut body: &'a [u8]) -> Option<Self> {
+        let (endpoint, attempt) = codec::take::<(&str, Attempt)>(&mut body)?;
+        let tenant = codec::take_owned(&mut body);
+        let attempt = Attempt { response_headers: codec::decode(body).unwrap_or_default(), ..attempt };
+        Some(Self { serial, endpoint, attempt, tenant })
+    }
+}
+
 /// What a file is about, so that searches can pass it over.
 #[derive(Clone, Debug)]
 pub struct Summary {
@@ -31,6 +41,7 @@ pub struct Summary {
     pub latest: WallTime,
     /// One bit for each endpoint, chosen by a hash of its name.
     endpoints: Box<[u64; ENDPOINT_WORDS]>,
+    tenants: TenantIndex,
 }
 
 const ENDPOINT_WORDS: usize = 512;
@@ -52,6 +63,7 @@ impl Summary {
             events: span.clone(),
             latest: attempt.at,
             endpoints: Box::new([0; ENDPOINT_WORDS]),
+            tenants: TenantIndex::default(),
         });
         let (word, bit) = endpoint_bit(endpoint);
         summary.endpoints[word] |= bit;
@@ -72,6 +84,8 @@ pub struct Page {
     /// Known once the file is finished and has been written or read by this process.
     pub summary: Arc<OnceLock<Summary>>,
     finished: bool,
+    /// The stretches of the file that are worth reading, if not all are.
+    only: Option<Vec<Range<u64>>>,
 }
 
 impl Page {
@@ -81,18 +95,26 @@ impl Page {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
             file => file.at(&self.path)?,
         };
-        let (mut scanner, mut summary) = (Scanner::new(&file, 0..self.bytes), None);
-        while let Some(piece) = scanner.next_piece().at(&self.path)? {
-            if let Piece::Frame(frame) = piece
-                && let Some(mut body) = scanner.body(&frame).at(&self.path)?
-                && let Some((endpoint, attempt)) = codec::take::<(&str, Attempt)>(&mut body)
-            {
-                Summary::include(&mut summary, endpoint, &attempt);
-                visit(Entry { serial: frame.number, endpoint, attempt, tenant: codec::decode(body) });
+        let (mut scanner, whole) = (Scanner::new(&file, 0..0), 0..self.bytes);
+        let summarises = self.finished && self.summary.get().is_none();
+        let (mut summary, mut tenants) = (None, TenantIndex::default());
+        for stretch in self.only.as_deref().unwrap_or(std::slice::from_ref(&whole)) {
+            scanner.advance_to(stretch.clone());
+            while let Some(piece) = scanner.next_piece().at(&self.path)? {
+                let Piece::Frame(frame) = piece else { continue };
+                let body = scanner.body(&frame).at(&self.path)?;
+                let Some(entry) = body.and_then(|body| Entry::decode(frame.number, body)) else { continue };
+                if summarises {
+                    Summary::include(&mut summary, entry.endpoint, &entry.attempt);
+                    if let Some(Tenant::One(tenant)) = &entry.tenant {
+                        tenants.add(tenant, frame.bytes);
+                    }
+                }
+                visit(entry);
             }
         }
-        if let Some(summary) = summary.filter(|_| self.finished) {
-            let _ = self.summary.set(summary);
+        if let Some(summary) = summary {
+            let _ = self.summary.set(Summary { tenants: tenants.finish(), ..summary });
         }
         Ok(())
     }
@@ -106,7 +128,10 @@ pub struct Log {
     /// The last page, if this process started it. Older ones may end in a torn entry.
     writing: Option<File>,
     summary: Option<Summary>,
+    /// Of the page that is being written.
+    tenants: TenantIndex,
     buffer: Vec<u8>,
+    buffered_tenants: TenantIndex,
     first_buffered: u64,
 }
 
@@ -116,7 +141,14 @@ impl Log {
         for (stem, path) in files::list(dir, extension)? {
             if let Ok(first_serial) = stem.parse() {
                 let bytes = path.metadata().at(&path)?.len();
-                pages.push_back(Page { first_serial, path, bytes, summary: Arc::default(), finished: true });
+                pages.push_back(Page {
+                    first_serial,
+                    path,
+                    bytes,
+                    summary: Arc::default(),
+                    finished: true,
+                    only: None,
+                });
             }
         }
         Ok(Self {
@@ -125,7 +157,9 @@ impl Log {
             pages,
             writing: None,
             summary: None,
+            tenants: TenantIndex::default(),
             buffer: Vec::new(),
+            buffered_tenants: TenantIndex::default(),
             first_buffered: 0,
         })
     }
@@ -144,9 +178,13 @@ impl Log {
             self.first_buffered = serial;
         }
         Summary::include(&mut self.summary, queue, attempt);
+        let start = self.buffer.len() as u64;
         frame::append(&mut self.buffer, Kind::Attempt, serial, |body| {
-            codec::append(&(&**queue.endpoint(), attempt, queue.tenant()), body)
+            codec::append(&(&**queue.endpoint(), attempt, queue.tenant(), &attempt.response_headers), body)
         });
+        if let Tenant::One(tenant) = queue.tenant() {
+            self.buffered_tenants.add(tenant, start..self.buffer.len() as u64);
+        }
         self.buffer.len()
     }
 
@@ -155,12 +193,15 @@ impl Log {
         if self.buffer.is_empty() {
             return Ok(());
         }
-        let written = self.write_buffer();
+        let (written, mut tenants) = (self.write_buffer(), std::mem::take(&mut self.buffered_tenants));
         if let Some(page) = self.pages.back_mut().filter(|page| !page.finished) {
+            self.tenants.append(&mut tenants, page.bytes);
             page.bytes += self.buffer.len() as u64;
             if page.bytes >= page_size || written.is_err() {
                 page.finished = true;
-                page.summary = Arc::new(self.summary.take().map_or_else(OnceLock::new, OnceLock::from));
+                let tenants = std::mem::take(&mut self.tenants).finish();
+                let summary = self.summary.take().map(|summary| Summary { tenants, ..summary });
+                page.summary = Arc::new(summary.map_or_else(OnceLock::new, OnceLock::from));
                 self.writing = None;
             }
         }
@@ -181,11 +222,24 @@ impl Log {
                     bytes: 0,
                     summary: Arc::default(),
                     finished: false,
+                    only: None,
                 });
+                self.tenants = TenantIndex::default();
                 self.writing.insert(file)
             }
         };
         file.write_all(&self.buffer)
+    }
+
+    /// The pages that may have entries of a tenant's endpoints, each narrowed to those where that is known.
+    pub fn pages_of(&self, tenant: &str) -> Vec<Page> {
+        let narrowed = |page: &Page| {
+            let of_finished = page.summary.get().map(|summary| &summary.tenants);
+            let only =
+                if page.finished { of_finished } else { Some(&self.tenants) }.map(|index| index.find(tenant));
+            only.as_ref().is_none_or(|only| !only.is_empty()).then(|| Page { only, ..page.clone() })
+        };
+        self.pages.iter().filter_map(narrowed).collect()
     }
 
     pub fn bytes(&self) -> u64 {

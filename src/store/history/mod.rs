@@ -4,6 +4,7 @@
 
 mod attempt;
 mod log;
+mod tenants;
 
 use std::collections::HashMap;
 use std::io;
@@ -20,7 +21,7 @@ use log::{Log, Page};
 use super::runs::{Runs, overlap};
 use crate::event::Seq;
 use crate::files;
-use crate::name::QueueId;
+use crate::name::{QueueId, Tenant};
 use crate::time::WallTime;
 
 const MOST_BUFFERED: usize = 64 << 10;
@@ -41,6 +42,8 @@ struct Logs {
 pub struct Search {
     /// As a [`QueueReport`](super::QueueReport) names it. Its former tenants' attempts are left out.
     pub endpoint: Option<String>,
+    /// The one tenant that the endpoint had then.
+    pub tenant: Option<String>,
     /// Any of these events.
     pub events: Option<Runs>,
     pub delivery_id: Option<String>,
@@ -55,6 +58,8 @@ pub struct Search {
 pub struct Found {
     pub serial: u64,
     pub endpoint: String,
+    /// The endpoint's at the time, if that was recorded.
+    pub tenant: Option<Tenant>,
     pub attempt: Attempt,
 }
 
@@ -102,7 +107,7 @@ impl History {
 
     /// The newest matches, newest first.
     pub fn search(&self, search: &Search, is_visible: &dyn Fn(&Entry) -> bool) -> io::Result<Vec<Found>> {
-        let (successes, failures) = self.pages();
+        let (successes, failures) = self.pages(search.tenant.as_deref());
         let mut found = Vec::new();
         if search.verdicts.contains(&Verdict::Delivered) {
             found.extend(search.newest_in(&successes, is_visible)?);
@@ -135,7 +140,7 @@ impl History {
     }
 
     fn read_settlements(&self, within: &Range<Seq>, mut visit: impl FnMut(Entry)) -> io::Result<()> {
-        let (successes, failures) = self.pages();
+        let (successes, failures) = self.pages(None);
         for page in successes.iter().chain(&failures) {
             if page.summary.get().is_none_or(|summary| !overlap(&summary.events, within).is_empty()) {
                 page.read(|entry| {
@@ -148,10 +153,12 @@ impl History {
         Ok(())
     }
 
-    fn pages(&self) -> (Vec<Page>, Vec<Page>) {
+    fn pages(&self, of_tenant: Option<&str>) -> (Vec<Page>, Vec<Page>) {
         let mut logs = self.logs.lock();
         logs.flush();
-        (logs.successes.pages.clone().into(), logs.failures.pages.clone().into())
+        let pages =
+            |log: &Log| of_tenant.map_or_else(|| log.pages.clone().into(), |tenant| log.pages_of(tenant));
+        (pages(&logs.successes), pages(&logs.failures))
     }
 }
 
@@ -177,8 +184,8 @@ impl Search {
         for page in pages.iter().rev().filter(|page| self.may_match_in(page)) {
             page.read(|entry| {
                 if self.matches(&entry) && is_visible(&entry) {
-                    let Entry { serial, endpoint, attempt, .. } = entry;
-                    found.push(Found { serial, endpoint: endpoint.to_owned(), attempt });
+                    let Entry { serial, endpoint, attempt, tenant } = entry;
+                    found.push(Found { serial, endpoint: endpoint.to_owned(), tenant, attempt });
                 }
             })?;
             if found.len() >= self.limit || self.after_serial.is_some_and(|after| page.first_serial <= after)
@@ -201,11 +208,15 @@ impl Search {
             })
     }
 
-    fn matches(&self, &Entry { serial, endpoint, ref attempt, .. }: &Entry) -> bool {
+    fn matches(&self, &Entry { serial, endpoint, ref attempt, ref tenant }: &Entry) -> bool {
+        let is_of = |wanted: &String| matches!(tenant, Some(Tenant::One(own)) if own == wanted);
         self.before_serial.is_none_or(|before| serial < before)
             && self.after_serial.is_none_or(|after| serial > after)
             && self.endpoint.as_ref().is_none_or(|wanted| wanted == endpoint)
-            && self.events.as_ref().is_none_or(|events| events.seqs().any(|seq| attempt.events.contains(seq)))
+            && self.tenant.as_ref().is_none_or(is_of)
+            && self.events.as_ref().is_none_or(|events| {
+                attempt.events.runs().iter().any(|run| events.within(run).next().is_some())
+            })
             && self.delivery_id.as_ref().is_none_or(|id| *id == attempt.delivery_id)
             && self.verdicts.contains(&attempt.verdict)
             && self.since.is_none_or(|since| attempt.at >= since)

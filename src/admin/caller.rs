@@ -1,0 +1,177 @@
+//! Who is asking: the operator, or one tenant. Handlers reach queues and events through this, so that
+//! to a tenant, what is another's looks like what does not exist.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::extract::FromRequestParts;
+use http::request::Parts;
+
+use super::commands::removed;
+use super::portal::Portal;
+use super::rate_limit::Activity;
+use super::tokens::{Access, Grant};
+use crate::config::Endpoint;
+use crate::daemon::Daemon;
+use crate::event::{Code, Refusal, Seq};
+use crate::name::Tenant;
+use crate::store::{Delivery, QueueReport, Runs, Search};
+use crate::text::{nearest, quoted};
+
+#[derive(Clone)]
+pub struct Caller {
+    pub daemon: Arc<Daemon>,
+    pub portal: Arc<Portal>,
+    /// `None` for the operator.
+    grant: Option<Arc<Grant>>,
+}
+
+/// A request that no listener has vouched for gets nowhere.
+impl<S: Send + Sync> FromRequestParts<S> for Caller {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        parts.extensions.get().cloned().ok_or_else(|| Code::Unauthorized.because("give a token"))
+    }
+}
+
+impl Caller {
+    pub fn operator(daemon: Arc<Daemon>, portal: Arc<Portal>) -> Self {
+        Self { daemon, portal, grant: None }
+    }
+
+    pub(super) fn of_tenant(daemon: Arc<Daemon>, portal: Arc<Portal>, grant: Grant) -> Self {
+        Self { daemon, portal, grant: Some(Arc::new(grant)) }
+    }
+
+    /// `None` for the operator.
+    pub fn tenant(&self) -> Option<&str> {
+        self.grant.as_ref().map(|grant| &*grant.tenant)
+    }
+
+    pub fn is_operator(&self) -> bool {
+        self.grant.is_none()
+    }
+
+    pub fn may_manage(&self) -> bool {
+        self.grant.as_ref().is_none_or(|grant| grant.access == Access::Manage)
+    }
+
+    pub fn must_manage(&self) -> Result<(), Refusal> {
+        if self.may_manage() {
+            return Ok(());
+        }
+        Err(Code::Forbidden.because("this token is for reading: it changes nothing, and sees no secret"))
+    }
+
+    /// The portal has no route to what calls this, so it is a second lock.
+    pub(super) fn must_be_operator(&self) -> Result<(), Refusal> {
+        if self.is_operator() { Ok(()) } else { Err(Code::Forbidden.because("this is for the operator")) }
+    }
+
+    /// The operator has no limits.
+    pub(super) fn spend(&self, activity: Activity) -> Result<(), Refusal> {
+        self.tenant().map_or(Ok(()), |tenant| self.portal.rate_limits.spend(activity, tenant, Instant::now()))
+    }
+
+    /// The tenant that a request is about, given the one that it names.
+    pub fn narrow(&self, named: Option<String>) -> Result<Option<String>, Refusal> {
+        match (self.tenant(), named) {
+            (None, named) => Ok(named),
+            (Some(own), Some(named)) if named != own => {
+                Err(Code::NotFound.because(format!("there is no tenant {}", quoted(&named))))
+            }
+            (Some(own), _) => Ok(Some(own.into())),
+        }
+    }
+
+    /// Whether an endpoint with this setting of `tenant` is there for the caller.
+    pub fn sees(&self, owner: &Tenant) -> bool {
+        self.tenant().is_none_or(|own| matches!(owner, Tenant::One(tenant) if tenant == own))
+    }
+
+    /// Does work that may wait for the disk on a thread of its own.
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let caller = self.clone();
+        crate::blocking(move || work(&caller)).await
+    }
+
+    /// For the operator it also finds an endpoint that has been removed, while that has events.
+    pub(super) fn queue(&self, name: &str) -> Result<QueueReport, Refusal> {
+        let (config, store) = (self.daemon.config(), &self.daemon.store);
+        let is_there = |queue: &QueueReport| {
+            self.sees(queue.id.tenant()) && (self.is_operator() || config.endpoints.contains_key(name))
+        };
+        store.queue_report(name).filter(is_there).ok_or_else(|| {
+            let (names, lister) = match self.tenant() {
+                Some(tenant) => (self.endpoint_names(tenant), "the list of endpoints has them all"),
+                None => (store.queue_names(), "`hookspool status` lists them"),
+            };
+            let advice = nearest(name, names.iter().map(|name| &**name));
+            let advice = advice.map_or(lister.into(), |name| format!("did you mean `{name}`?"));
+            Code::NotFound.because(format!("there is no endpoint {}; {advice}", quoted(name)))
+        })
+    }
+
+    /// In order of name: those of the tenant that is named, or all that the caller has.
+    pub(super) fn queues(&self, named: Option<String>) -> Result<Vec<QueueReport>, Refusal> {
+        let store = &self.daemon.store;
+        let Some(tenant) = self.narrow(named)? else { return Ok(store.queue_reports()) };
+        let mut queues = match self.tenant() {
+            Some(own) => {
+                self.endpoint_names(own).iter().filter_map(|name| store.queue_report(name)).collect()
+            }
+            None => store.queue_reports(),
+        };
+        queues.retain(|queue| queue.id.tenant().name() == Some(&tenant));
+        Ok(queues)
+    }
+
+    /// One that has not been removed.
+    pub(super) async fn endpoint(&self, name: &str) -> Result<Arc<Endpoint>, Refusal> {
+        if let Some(endpoint) =
+            self.daemon.config().endpoints.get(name).filter(|endpoint| self.sees(endpoint.queue.tenant()))
+        {
+            return Ok(endpoint.clone());
+        }
+        let name = name.to_owned();
+        self.blocking(move |caller| caller.queue(&name).and(Err(removed(&name)))).await
+    }
+
+    /// In order.
+    pub fn endpoint_names(&self, tenant: &str) -> Vec<String> {
+        let config = self.daemon.config();
+        let seen = config.endpoints.of_tenant(tenant).filter(|endpoint| self.sees(endpoint.queue.tenant()));
+        seen.map(|endpoint| endpoint.name.to_string()).collect()
+    }
+
+    /// A tenant is not told that the operator's endpoints get its events too.
+    pub(super) fn deliveries(&self, event: Seq) -> io::Result<Vec<Delivery>> {
+        let (config, mut deliveries) = (self.daemon.config(), self.daemon.store.deliveries(event)?);
+        if !self.is_operator() {
+            deliveries.retain(|to| {
+                config.endpoints.get(&*to.queue_name).is_some_and(|own| self.sees(own.queue.tenant()))
+            });
+        }
+        Ok(deliveries)
+    }
+
+    /// A tenant learns nothing of the events that are no longer kept, since they might be another's.
+    pub(super) fn events_with_id(&self, id: &str) -> io::Result<Runs> {
+        let (store, mut own) = (&self.daemon.store, Vec::new());
+        let events = store.events_with_id(id)?;
+        let Some(tenant) = self.tenant() else { return Ok(events) };
+        store
+            .read_events(&events, |event| own.extend((event.tenant == Some(tenant)).then_some(event.seq)))?;
+        Ok(own.into_iter().collect())
+    }
+
+    /// What every search of the history starts from.
+    pub(super) fn search(&self) -> Search {
+        Search { tenant: self.tenant().map(Into::into), ..Search::default() }
+    }
+}

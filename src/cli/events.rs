@@ -1,0 +1,119 @@
+//! `events` and `attempt`.
+
+use clap::Args;
+
+use super::client::{Client, parse};
+use super::output::{self, bold};
+use super::{Globals, Outcome, typed};
+use crate::admin::event_list::{EventFilter, Routing, StateFilter};
+use crate::admin::events::EventBody;
+use crate::admin::exchange::Exchange;
+use crate::admin::paging::When;
+use crate::text::{excerpt, printable};
+
+const MOST_RECIPIENTS: usize = 3;
+
+/// List the events that are kept, the latest last
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  hookspool events --tenant acme --since 2h
+  hookspool events --state unrouted    What no endpoint wanted")]
+pub struct Events {
+    /// Only this tenant's
+    #[arg(long)]
+    tenant: Option<String>,
+    /// Only those of this type, in which * matches anything
+    #[arg(long = "type", value_name = "PATTERN")]
+    kind: Option<String>,
+    /// Only those that went to this endpoint
+    #[arg(short, long, value_name = "NAME")]
+    endpoint: Option<String>,
+    /// Only those in this state
+    #[arg(long)]
+    state: Option<StateFilter>,
+    /// Only those accepted since a time, or a duration ago
+    #[arg(long, value_name = "WHEN", value_parser = typed::when)]
+    since: Option<When>,
+    /// How many of the latest to list
+    #[arg(short = 'n', long, default_value_t = 50, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    limit: u32,
+}
+
+impl Events {
+    pub fn run(self, globals: &Globals) -> Outcome {
+        let Self { tenant, kind, endpoint, state, since, limit } = self;
+        let (limit, mut items) = (limit as usize, Vec::new());
+        let filter = EventFilter { tenant, kind, endpoint, state, since, limit: Some(limit), cursor: None };
+        let mut next = Client::admin(globals)?.each_item("/v1/events", &filter, |item| {
+            items.push(item.to_owned());
+            Ok(items.len() < limit)
+        })?;
+        if items.len() > limit {
+            // The cursor would skip what is cut here.
+            items.truncate(limit);
+            next = None;
+        }
+        if globals.json {
+            return output::json(&format!(
+                r#"{{"items":[{}],"next":{}}}"#,
+                items.join(","),
+                serde_json::json!(next)
+            ));
+        }
+        if items.is_empty() {
+            return output::line("No events.");
+        }
+        let mut rows = Vec::new();
+        for item in items.iter().rev() {
+            rows.push(row(parse(item)?, &parse(item)?));
+        }
+        output::table(["ACCEPTED", "EVENT", "TYPE", "TENANT", "WENT TO"], rows)
+    }
+}
+
+fn row(event: EventBody, Routing { accepted_at, recipients }: &Routing) -> [String; 5] {
+    let shown = recipients.iter().take(MOST_RECIPIENTS);
+    let mut went: Vec<_> =
+        shown.map(|to| format!("{} {}", printable(&to.endpoint), output::state(to.state))).collect();
+    match recipients.len() {
+        0 => went.push("unrouted".into()),
+        all if all > MOST_RECIPIENTS => went.push(format!("and {} more", all - MOST_RECIPIENTS)),
+        _ => {}
+    }
+    let tenant = excerpt(event.tenant.as_deref().unwrap_or("-"), 40);
+    [accepted_at.relative(), printable(&event.id).into(), excerpt(&event.kind, 40), tenant, went.join(", ")]
+}
+
+/// Show one attempt's request and answer
+#[derive(Args)]
+#[command(after_help = "Example:\n  hookspool attempt 1042")]
+pub struct Attempt {
+    /// Its `serial`, as `log --json` gives it
+    serial: u64,
+}
+
+impl Attempt {
+    pub fn run(self, globals: &Globals) -> Outcome {
+        let reply = Client::admin(globals)?.get(&format!("/v1/attempts/{}", self.serial), &())?;
+        reply.show(|Exchange { attempt, response_headers, request, request_note }| {
+            let text = |text: &str| text.lines().try_for_each(|line| output::line(printable(line)));
+            let outcome = output::state(attempt.outcome);
+            output::line(format!("{}  {outcome}, {}", bold(&attempt.endpoint), attempt.time.relative()))?;
+            text(&request_note)?;
+            if let Some(request) = request {
+                output::line(format!("\n{}", bold(format!("{} {}", request.method, request.url))))?;
+                for (name, value) in &request.headers {
+                    text(&format!("{name}: {}", value.as_str().unwrap_or_default()))?;
+                }
+                text(&format!("\n{}", request.body))?;
+            }
+            output::line(format!("\n{}", bold(attempt.result())))?;
+            for (name, value) in response_headers {
+                text(&format!("{name}: {value}"))?;
+            }
+            text(&format!("\n{}", attempt.response))
+        })
+    }
+}

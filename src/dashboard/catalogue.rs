@@ -1,0 +1,43 @@
+//! The event types that there are to choose from.
+
+use axum::Json;
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::visit::Visit;
+use super::widgets::{choice_filter, link_to};
+use crate::admin::Params;
+use crate::admin::event_types::{self, CatalogueQuery};
+use crate::event::Refusal;
+use crate::format::FORMATS;
+
+pub async fn page(visit: Visit, query: Result<Params<CatalogueQuery>, Refusal>) -> Response {
+    visit.page("Event types", content(&visit, query).await)
+}
+
+async fn content(visit: &Visit, query: Result<Params<CatalogueQuery>, Refusal>) -> Result<Markup, Refusal> {
+    let query = query?.0;
+    let format = query.format.clone();
+    let Json(types) = event_types::list(visit.caller(), Params(query)).await?;
+    Ok(html! {
+        div.title { div { h1 { "Event types" } p.muted { "What an endpoint can ask for, and how it can narrow each." } } }
+        @if visit.caller.is_operator() {
+            form.filters action="event-types" {
+                (choice_filter("Format", "format", &FORMATS.map(|format| format.name()), format.as_deref()))
+                button { "Filter" }
+            }
+        }
+        @if types.is_empty() {
+            p.card.empty { "None are described. " a href="events" { "The recent events" } " show which there are." }
+        } @else { table.card {
+            thead { tr { th { "Type" } th { "Sent when" } th { "Filters" } } }
+            tbody { @for known in &types { tr {
+                td.lead { a href=(link_to("events", &[("type", &known.kind)])) { (known.kind) } }
+                td.wide { (known.description) }
+                td.wide { @for filter in &known.filters { div {
+                    code { (filter.name) } @if filter.required { " (required)" } " " span.muted { (filter.description) }
+                } } }
+            } } }
+        } }
+    })
+}

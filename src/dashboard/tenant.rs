@@ -1,0 +1,51 @@
+//! The admin's buttons for one tenant's portal.
+
+use axum::Json;
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::layout::Question;
+use super::posted::Posted;
+use super::visit::Visit;
+use super::widgets::{Severity, handed_over, hidden, link_to, note};
+use crate::admin::portal::{self, LinkRequest};
+use crate::admin::{Given, Named};
+
+pub fn buttons(visit: &Visit, tenant: &str) -> Markup {
+    let fields = html! { div.buttons {
+        (hidden("tenant", Some(tenant)))
+        button name="action" value="link" { "Make a portal link" }
+        button name="action" value="revoke" { "Revoke links" }
+    } };
+    html! { @if visit.caller.portal.address.is_some() { (visit.form("tenant", fields)) } }
+}
+
+pub async fn act(Posted(visit, form): Posted) -> Response {
+    let tenant = form.untrimmed("tenant").unwrap_or_default();
+    let back = link_to("./", &[("tenant", &tenant)]);
+    let outcome = match form.get("action") {
+        Some("revoke") if form.is_confirmed() => {
+            portal::revoke(visit.caller(), Named(tenant)).await.map(|_| note(Severity::Good, "Revoked."))
+        }
+        Some("revoke") => {
+            let question = Question {
+                title: format!("Revoke all links of {tenant}?"),
+                consequence: "Its tokens stop working, and whoever has its portal open needs a new link.",
+                button: "Revoke",
+                is_destructive: true,
+                back: &back,
+            };
+            return visit.ask(&question, &form);
+        }
+        _ => portal::link(visit.caller(), Named(tenant), Given(LinkRequest::default())).await.map(
+            |Json(link)| {
+                let introduction = html! {
+                    "For an hour, whoever has " a href=(link.url) target="_blank" { "this link" }
+                    " can manage the tenant's endpoints."
+                };
+                handed_over(introduction, &link.url)
+            },
+        ),
+    };
+    visit.go_to(&back, outcome)
+}

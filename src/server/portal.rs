@@ -1,0 +1,52 @@
+//! The portal's listener, where every request is one tenant's.
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Method, Request, Uri};
+
+use super::Server;
+use super::http::bearer_token;
+use crate::admin::EVENTS_PATH;
+use crate::dashboard::{self, ClientAddress};
+use crate::event::Code;
+
+impl Server {
+    pub(super) async fn answer_tenant(&self, mut request: Request<Body>, client: ClientAddress) -> Response {
+        let config = self.daemon.config();
+        let base = config.portal.as_ref().map_or("", |portal| &portal.path);
+        if let Some(uri) = without_base(request.uri(), base) {
+            *request.uri_mut() = uri;
+        }
+        let (token, method) = (bearer_token(request.headers()), request.method());
+        let admitted = self.portal.admit(&self.daemon, token, method, &client.0);
+        if dashboard::serves(request.uri().path()) {
+            // Pages explain a refusal in their own way, and their styles need no token.
+            request.extensions_mut().insert(admitted);
+            return self.route(&self.portal_pages, request).await;
+        }
+        let mut response = match admitted {
+            Err(refusal) => refusal.into_response(),
+            Ok(_) if method == Method::POST && request.uri().path() == EVENTS_PATH => {
+                Code::Forbidden.because("a tenant cannot submit events").into_response()
+            }
+            Ok(caller) => {
+                request.extensions_mut().insert(caller);
+                self.route(&self.portal_api, request).await
+            }
+        };
+        let headers = [(CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+        response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+    }
+}
+
+/// A proxy may pass the portal's path on, or take it off.
+fn without_base(uri: &Uri, base: &str) -> Option<Uri> {
+    let rest = uri.path_and_query()?.as_str().strip_prefix(base)?;
+    match rest.chars().next() {
+        Some('/') => rest.parse().ok(),
+        None | Some('?') => format!("/{rest}").parse().ok(),
+        Some(_) => None,
+    }
+}

@@ -1,0 +1,69 @@
+//! Finds events newest first, and counts those that a replay would take. It may block on the disk.
+
+use std::io;
+
+use super::ledger::Part;
+use super::runs::{Runs, overlap};
+use super::{DeadChoice, Store};
+use crate::event::Seq;
+use crate::name::QueueId;
+
+/// Where to look for events.
+pub enum Among {
+    All,
+    OfTenant(String),
+    PendingIn(Vec<QueueId>),
+    DeadIn(Vec<QueueId>),
+}
+
+impl Store {
+    /// Up to `most` of the last events before `before`, and none only if there are no more. Some of them
+    /// may have been reclaimed.
+    pub fn events_before(&self, among: &Among, before: Seq, most: u64) -> io::Result<Runs> {
+        self.catch_up()?;
+        let before = before.min(self.inbox.end());
+        match among {
+            Among::All => {
+                let segments = self.journal.segments();
+                let mut stretches = segments.iter().map(|segment| overlap(&segment.seqs, &(0..before)));
+                Ok(last(stretches.rfind(|stretch| !stretch.is_empty()).into_iter().collect(), most))
+            }
+            Among::OfTenant(tenant) => self.tenant_events(tenant, before, most),
+            Among::PendingIn(queues) => self.held_before(queues, Part::Pending, before, most),
+            Among::DeadIn(queues) => self.held_before(queues, Part::Dead, before, most),
+        }
+    }
+
+    /// Queues are read forwards, so it steps back by ever longer stretches.
+    fn held_before(&self, queues: &[QueueId], part: Part, mut before: Seq, most: u64) -> io::Result<Runs> {
+        let (mut found, mut stride) = (Runs::default(), most.max(1));
+        while before > 0 && found.count() < most {
+            let (from, mut runs) = (before.saturating_sub(stride), found.runs().to_vec());
+            for queue in queues {
+                let mut within = from..before;
+                while !within.is_empty() {
+                    runs.extend_from_slice(self.next_page(queue, part, &mut within)?.1.events().runs());
+                }
+            }
+            (found, before, stride) = (Runs::from_unsorted(runs), from, stride.saturating_mul(8));
+        }
+        Ok(last(found, most))
+    }
+
+    pub fn count_dead(&self, queue: &QueueId, choice: &DeadChoice) -> io::Result<u64> {
+        let mut count = 0;
+        for mut within in choice.runs().iter().cloned() {
+            while !within.is_empty() {
+                let (_, page) = self.next_page(queue, Part::Dead, &mut within)?;
+                count += page.dead_events(|death| choice.includes(death)).count();
+            }
+        }
+        Ok(count)
+    }
+}
+
+fn last(events: Runs, most: u64) -> Runs {
+    let newest_first = events.runs().iter().rev().flat_map(|run| run.clone().rev());
+    let from = newest_first.take(most as usize).last().unwrap_or(Seq::MAX);
+    events.within(&(from..Seq::MAX)).collect()
+}
