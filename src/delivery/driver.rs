@@ -64,6 +64,9 @@ pub struct Driver {
     attempts: Vec<Attempt>,
     waiters: Vec<Box<dyn FnOnce() + Send>>,
     waiting_on_store: Vec<Box<dyn FnOnce() + Send>>,
+    /// Requests without an answer count against the budget until the store has them: those in `attempts`,
+    /// and those on their way there. Else thousands of refusing endpoints would outrun the store.
+    unanswered: (usize, usize),
     stop_by: Option<Instant>,
     prune_at: Option<Instant>,
     reporter: Reporter,
@@ -84,6 +87,7 @@ impl Driver {
             attempts: Vec::new(),
             waiters: Vec::new(),
             waiting_on_store: Vec::new(),
+            unanswered: (0, 0),
             stop_by: None,
             prune_at: None,
             reporter: Reporter::default(),
@@ -158,6 +162,7 @@ impl Driver {
                 Action::AskStore(request) => {
                     let (endpoint, attempts) =
                         (self.sender.endpoint.clone(), std::mem::take(&mut self.attempts));
+                    self.unanswered = (0, self.unanswered.0);
                     self.waiting_on_store.append(&mut self.waiters);
                     self.store_request =
                         Some(store_io::run(self.store.clone(), endpoint, attempts, request).boxed());
@@ -171,7 +176,8 @@ impl Driver {
     }
 
     fn update_share(&mut self) {
-        self.share.set_used(self.machine.in_flight() + self.checks.len(), self.machine.memory());
+        let unstored = self.unanswered.0 + self.unanswered.1;
+        self.share.set_used(self.machine.in_flight() + self.checks.len() + unstored, self.machine.memory());
     }
 
     fn show_stats(&self, now: Moment) {
@@ -198,6 +204,7 @@ impl Driver {
         let now = self.store.clock.now();
         self.note(now, &delivery);
         if !delivery.reply.as_ref().is_err_and(Failure::is_no_attempt) {
+            self.unanswered.0 += usize::from(delivery.attempt.status.is_none());
             self.attempts.push(delivery.attempt);
         }
         self.machine.handle_reply(now, id, delivery.reply);
@@ -230,7 +237,7 @@ impl Driver {
     }
 
     fn finish_store_request(&mut self, reply: StoreReply) {
-        self.store_request = None;
+        (self.store_request, self.unanswered.1) = (None, 0);
         self.machine.handle_store_reply(self.store.clock.now(), reply, &mut self.share);
         self.waiting_on_store.drain(..).for_each(|answer| answer());
     }

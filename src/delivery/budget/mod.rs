@@ -124,12 +124,12 @@ impl Budget for Share {
         self.budgets.memory.usage().1
     }
 
-    fn are_requests_short(&self) -> bool {
-        self.budgets.requests.is_half_used()
+    fn is_plentiful(&self) -> bool {
+        self.budgets.requests.eighths_used() < 4 && self.budgets.memory.eighths_used() == 0
     }
 
     fn is_memory_short(&self) -> bool {
-        self.budgets.memory.is_half_used()
+        self.budgets.memory.eighths_used() >= 4
     }
 
     fn least_probe_interval(&self) -> Duration {

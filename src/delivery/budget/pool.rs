@@ -7,8 +7,8 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -16,7 +16,8 @@ use tokio::sync::Notify;
 #[derive(Default)]
 pub struct Pool {
     state: Mutex<State>,
-    is_half_used: AtomicBool,
+    /// Rounded down, and to be had without the lock.
+    eighths_used: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -60,8 +61,8 @@ impl Pool {
         (state.used, state.total)
     }
 
-    pub fn is_half_used(&self) -> bool {
-        self.is_half_used.load(Relaxed)
+    pub fn eighths_used(&self) -> usize {
+        self.eighths_used.load(Relaxed)
     }
 
     /// Afterwards, serves those that wait.
@@ -75,7 +76,7 @@ impl Pool {
             holder.granted.fetch_add(amount, Relaxed);
             holder.turn.notify_one();
         }
-        self.is_half_used.store(state.used >= state.total.div_ceil(2), Relaxed);
+        self.eighths_used.store(8 * state.used / state.total.max(1), Relaxed);
         result
     }
 }

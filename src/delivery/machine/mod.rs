@@ -76,7 +76,8 @@ pub trait Budget {
     fn take_request(&mut self, responsive: bool) -> bool;
     fn take_memory(&mut self, bytes: usize, responsive: bool) -> bool;
     fn max_memory(&self) -> usize;
-    fn are_requests_short(&self) -> bool;
+    /// Whether there is enough to spare for a receiver that may turn out to be stuck.
+    fn is_plentiful(&self) -> bool;
     fn is_memory_short(&self) -> bool;
     /// Probes are spaced out when very many endpoints are down.
     fn least_probe_interval(&self) -> Duration;

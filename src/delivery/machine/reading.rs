@@ -82,7 +82,7 @@ impl Machine {
         }
         // What a receiver that may be stuck cannot be sent now should not fill the memory either.
         let is_waiting_in_vain = !self.reading.is_responsive
-            && budget.are_requests_short()
+            && !budget.is_plentiful()
             && !self.prefetch.is_empty()
             && self.policy.batch.is_none();
         if is_waiting_in_vain || (want.fresh_events == 0 && want.retries == 0) {
@@ -153,8 +153,7 @@ impl Machine {
         let per_retry = self.policy.batch.map_or(1, |batch| batch.max_events);
         let events = (want.fresh_events as usize).max(want.retries * per_retry);
         let least = self.reading.least_bytes.max(self.reading.event_bytes);
-        let may_read_ahead =
-            self.reading.is_responsive || !(budget.is_memory_short() || budget.are_requests_short());
+        let may_read_ahead = self.reading.is_responsive || budget.is_plentiful();
         let ceiling = if may_read_ahead { want.bytes.min(budget.max_memory() / self.cost(8)) } else { 0 };
         let most = (events * self.reading.event_bytes).min(ceiling).max(least);
         let bytes = [most, least].into_iter().find(|bytes| self.take_memory(*bytes, budget))?;

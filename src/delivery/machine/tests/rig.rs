@@ -79,8 +79,8 @@ impl Budget for Memory {
         self.most
     }
 
-    fn are_requests_short(&self) -> bool {
-        false
+    fn is_plentiful(&self) -> bool {
+        self.used < self.most / 8
     }
 
     fn is_memory_short(&self) -> bool {
