@@ -1,5 +1,6 @@
 //! The running daemon's parts, and changes to its config.
 
+mod free_memory;
 mod logging;
 mod storage_watch;
 pub mod supervisor;
@@ -81,6 +82,7 @@ impl Daemon {
         daemon.spool.set_router(router(&config));
         daemon.start_or_update(config.endpoints.values(), &config.network).await;
         tokio::spawn(storage_watch::run(daemon.spool.clone()));
+        tokio::spawn(free_memory::run());
         daemon
     }
 
