@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::backlogs::{Backlogs, Overflow, Quota, WhenFull};
+use super::backlogs::Backlogs;
 use super::journal::Recipients;
 use super::submission::Entry;
-use super::{Limits, MIN_FREE_BYTES, Submission};
+use super::{Limits, MIN_FREE_BYTES, Overflow, Quota, Submission, WhenFull};
 use crate::event::{Code, Refusal};
 use crate::name::{QueueId, Tenant};
 use crate::text::quoted;

@@ -5,45 +5,8 @@
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::{Overflow, QueueSettings, Quota};
 use crate::name::{QueueId, Tenant};
-
-/// What the store must know of an endpoint's config.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct QueueSettings {
-    pub quota: Option<Quota>,
-    pub ordered_by_key: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Quota {
-    /// Of pending and dead events.
-    pub max_bytes: u64,
-    pub when_full: WhenFull,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum WhenFull {
-    /// Refuse the events that the endpoint wants.
-    #[default]
-    Refuse,
-    /// Accept them for their other recipients.
-    Skip,
-}
-
-/// What a full backlog has turned away.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Overflow {
-    pub skipped: u64,
-    pub refused: u64,
-}
-
-impl std::ops::AddAssign for Overflow {
-    fn add_assign(&mut self, more: Self) {
-        self.skipped += more.skipped;
-        self.refused += more.refused;
-    }
-}
 
 #[derive(Default)]
 pub struct Backlogs(Mutex<State>);

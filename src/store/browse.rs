@@ -43,6 +43,8 @@ impl Store {
                 let mut within = from..before;
                 while !within.is_empty() {
                     runs.extend_from_slice(self.next_page(queue, part, &mut within)?.1.events().runs());
+                    // A stretch may hold a whole backlog, of which only the end is wanted.
+                    runs = last(Runs::from_unsorted(runs), most).runs().to_vec();
                 }
             }
             (found, before, stride) = (Runs::from_unsorted(runs), from, stride.saturating_mul(8));

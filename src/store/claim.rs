@@ -4,36 +4,17 @@ use std::io;
 use std::ops::{ControlFlow, Range};
 use std::sync::atomic::Ordering;
 
-use super::Store;
 use super::details::{Detail, Details};
 use super::journal::Record;
-use super::ledger::{
-    ClaimDetails, Outcome, Page, Part, QueueHints, Run, Settlement, Start, Tries, Unsaved, Wait, Want,
-};
+use super::ledger::{ClaimDetails, Page, Part, Run, Unsaved};
 use super::runs::{EVERYTHING, Runs};
+use super::{Claimed, Item, Outcome, QueueHints, Settlement, Start, Store, Wait, Want};
 use crate::event::{Event, Seq};
 use crate::name::QueueId;
 
 /// A claim that meets this many blocked events ends, and asks to be repeated.
 const MOST_EXAMINED: u64 = 8192;
 const EXAMINED_AT_ONCE: u64 = 128;
-
-/// A claimed event, as the deliverer has prepared it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Item<T> {
-    pub seq: Seq,
-    pub wait: Wait,
-    pub prepared: T,
-}
-
-/// Each item must come back in a [`Settlement`].
-#[derive(Debug)]
-pub struct Claimed<T> {
-    pub fresh: Vec<Item<T>>,
-    /// The members of failed requests, with the tries made so far.
-    pub retries: Vec<(Tries, Vec<Item<T>>)>,
-    pub hints: QueueHints,
-}
 
 impl Store {
     /// Claims events and reads them. `prepare` makes of each what the deliverer will send.

@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use super::backlogs::QueueSettings;
 use super::details::Details;
 use super::history::{Attempt, Verdict};
-use super::ledger::{DeadCount, Part, Settlement, Slot, StoredHealth, Sweep, Unsaved, Wait};
-use super::{Runs, Store};
+use super::ledger::{Part, Slot, Sweep, Unsaved};
+use super::{DeadCount, QueueSettings, Runs, Settlement, Store, StoredHealth, Wait};
 use crate::name::QueueId;
 use crate::time::Moment;
 

@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::Store;
-use super::ledger::{Ledger, Unsaved, Wait};
+use super::ledger::{Ledger, Unsaved};
+use super::{Store, Wait};
 use crate::event::{OWN_PREFIX, Seq};
 use crate::name::QueueId;
 

@@ -6,51 +6,13 @@ use std::sync::atomic::Ordering;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::backlogs::Overflow;
 use super::history::{self, Found, Search};
 use super::journal::Usage;
-use super::ledger::{Death, Ledger, Page, Part, Place, Queue, Totals};
+use super::ledger::{Ledger, Page, Part, Queue};
 use super::runs::{Runs, overlap};
-use super::{DeadChoice, Store};
+use super::{DeadChoice, Death, Delivery, Overflow, QueueReport, StorageReport, Store};
 use crate::event::{Event, Seq};
-use crate::name::{EndpointName, QueueId, Tenant};
-use crate::time::Moment;
-
-#[derive(Clone, Debug)]
-pub struct QueueReport {
-    pub id: QueueId,
-    /// The endpoint's name, or `NAME/TENANT` once the name has gone to another tenant.
-    pub name: String,
-    pub pending: u64,
-    pub retrying: u64,
-    /// Pending events that wait for an earlier one of their key.
-    pub blocked: u64,
-    pub dead: u64,
-    /// Of the pending and dead events.
-    pub bytes: u64,
-    pub totals: Totals,
-    pub waiting_since: Option<Moment>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct StorageReport {
-    pub needed_bytes: u64,
-    pub history_bytes: u64,
-    pub index_bytes: u64,
-    pub free_bytes: u64,
-    pub damaged_places: u64,
-    pub lost_events: u64,
-}
-
-/// One recipient of one event.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Delivery {
-    pub endpoint: EndpointName,
-    /// As in [`QueueReport`].
-    pub queue_name: String,
-    /// `None` once the event is settled.
-    pub place: Option<Place>,
-}
+use crate::name::{QueueId, Tenant};
 
 fn qualified_name(id: &QueueId) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');

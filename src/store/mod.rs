@@ -1,13 +1,14 @@
 //! Durable storage: a journal of events in front of queues in sled.
 //!
-//! The rest of the daemon knows only [`Store`]'s public methods and the plain types exported here.
+//! The rest of the daemon knows only [`Store`]'s public methods and the plain types exported here,
+//! most of them from `interface`.
 //!
 //! | who | calls | in |
 //! |---|---|---|
 //! | intake | `submit`, `submit_each` | this file |
 //! | delivery | `attach`, `detach`, `claim`, `settle`, `sweep`, `retry_now`, `set_health`, `record_attempts` | `consume.rs`, `claim.rs` |
 //! | operators | `purge_pending`, `purge_dead`, `replay_dead`, `replay_settled`, `checkpoint` | `operate.rs` |
-//! | status and lists | reports, events by id, tenant or queue, `deliveries`, `attempts` | `inspect.rs`, `ids`, `timeline.rs` |
+//! | status and lists | reports, events by id, tenant or queue, `deliveries`, `attempts` | `inspect.rs`, `browse.rs`, `ids`, `timeline.rs` |
 //! | the daemon | `open`, `configure`, `set_limits`, `start_upkeep`, `ping`, `close` | `recover.rs`, `upkeep.rs` |
 //!
 //! Invariants:
@@ -35,6 +36,7 @@ mod ids;
 mod inbox;
 mod index;
 mod inspect;
+mod interface;
 /// Public for its fuzz target alone.
 #[doc(hidden)]
 pub mod journal;
@@ -55,21 +57,14 @@ use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-pub use backlogs::{Overflow, QueueSettings, Quota, WhenFull};
 pub use browse::Among;
-pub use claim::{Claimed, Item};
 pub use folder::{FORMAT_VERSION, OpenError};
 pub use history::{Attempt, Found, Search, Verdict};
-pub use inspect::{Delivery, QueueReport, StorageReport};
-pub use ledger::{
-    DeadCount, Death, EarliestTimes, Fingerprint, Outage, Outcome, Place, QueueHints, Settlement, Start,
-    StoredHealth, Totals, Tries, Wait, Want,
-};
+pub use interface::*;
 pub use operate::DeadChoice;
 pub use runs::Runs;
 pub use submission::{Receipt, Submission};
@@ -79,28 +74,6 @@ use crate::time::Clock;
 
 /// Left free whatever `min_free` says, so that the queues can record deliveries and give space back.
 const MIN_FREE_BYTES: u64 = 4 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Limits {
-    pub max_size: u64,
-    pub min_free: u64,
-    pub history_size: u64,
-    pub keep_dead: Duration,
-    pub dedupe_window: Duration,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        const DAY: Duration = Duration::from_secs(86_400);
-        Self {
-            max_size: 10 << 30,
-            min_free: 256 << 20,
-            history_size: 256 << 20,
-            keep_dead: 30 * DAY,
-            dedupe_window: DAY,
-        }
-    }
-}
 
 impl Limits {
     /// Space comes back a segment at a time, so small limits get small segments.

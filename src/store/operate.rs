@@ -3,11 +3,11 @@
 use std::io;
 use std::ops::Range;
 
-use super::Store;
 use super::details::Details;
 use super::history::Attempt;
-use super::ledger::{Death, Editor, Page, Part};
+use super::ledger::{Editor, Page, Part};
 use super::runs::{EVERYTHING, Runs, overlap};
+use super::{Death, Store};
 use crate::event::{Event, Seq};
 use crate::name::{QueueId, Tenant};
 use crate::time::{Moment, WallTime};

@@ -8,7 +8,7 @@ use std::ops::{ControlFlow, Range};
 use super::Store;
 use super::index::{Entry, Key};
 use super::runs::Runs;
-use crate::event::{Event, Seq};
+use crate::event::Seq;
 
 /// Enters events in order. Whoever spills the index must start a new one.
 #[derive(Default)]
@@ -33,29 +33,6 @@ impl TimelineWriter {
 }
 
 impl Store {
-    /// Visits a tenant's kept events before `before`, routed or not, newest first, until `visit` breaks.
-    pub fn recent_events(
-        &self,
-        tenant: &str,
-        mut before: Seq,
-        mut visit: impl FnMut(&Event) -> ControlFlow<()>,
-    ) -> io::Result<()> {
-        loop {
-            let page = self.tenant_events(tenant, before, 256)?;
-            if page.is_empty() {
-                return Ok(());
-            }
-            // The journal is read forwards, so first see which are still there.
-            let kept = self.details_if(&page, |record| record.event.tenant == Some(tenant))?.events();
-            for seq in kept.runs().iter().rev().flat_map(|run| run.clone().rev()) {
-                if self.read_one(seq, |record| visit(&record.event))?.is_some_and(|flow| flow.is_break()) {
-                    return Ok(());
-                }
-            }
-            before = page.span().start;
-        }
-    }
-
     /// The last `most` of a tenant's events before `before`. Some may have been reclaimed.
     pub(super) fn tenant_events(&self, tenant: &str, before: Seq, mut most: u64) -> io::Result<Runs> {
         let (mut runs, mut before) = (Vec::new(), before.min(self.inbox.end()));

@@ -11,14 +11,12 @@ use compact_str::CompactString;
 use tokio::sync::oneshot;
 
 use super::admission::{Admission, Route, Space};
-use super::backlogs::Overflow;
 use super::ids::{Keys, generated};
 use super::inbox::Arrival;
 use super::journal::{Appender, Commit, NewEvent, Stamp};
-use super::ledger::Wait;
 use super::submission::Entry;
 use super::timeline::TimelineWriter;
-use super::{Limits, MIN_FREE_BYTES, Receipt, Store, Submission, index};
+use super::{Limits, MIN_FREE_BYTES, Overflow, Receipt, Store, Submission, Wait, index};
 use crate::event::{Code, Id, IdClash, Refusal, Seq, uuid_text};
 use crate::fault_log::FaultLog;
 use crate::time::Reading;

@@ -204,7 +204,7 @@ impl Search {
                     && self
                         .events
                         .as_ref()
-                        .is_none_or(|events| events.seqs().any(|seq| summary.events.contains(&seq)))
+                        .is_none_or(|events| events.within(&summary.events).next().is_some())
             })
     }
 

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::rows::Profile;
-use super::{Ledger, Queue, StoredHealth, Unsaved};
+use super::{Ledger, Queue, Unsaved};
 use crate::name::{QueueId, Tenant};
+use crate::store::StoredHealth;
 use crate::time::Moment;
 
 /// Whether two queues of one name can have events in common.

@@ -9,28 +9,13 @@ use std::sync::Arc;
 
 use super::claims::DueRequest;
 use super::database::Database;
-use super::queue::EarliestTimes;
-use super::rows::{Death, Retry, Slot, Wait};
+use super::rows::{Retry, Slot};
 use super::{Editor, Queue, Run, Unsaved};
 use crate::event::Seq;
 use crate::store::details::Details;
 use crate::store::runs::{Runs, length};
+use crate::store::{DeadCount, Death, EarliestTimes, Wait};
 use crate::time::{Moment, Reading};
-
-/// Events that went to the dead queue.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct DeadCount {
-    pub events: u64,
-    /// Those that were not the daemon's own reports.
-    pub reportable: u64,
-}
-
-impl DeadCount {
-    pub fn add(&mut self, events: u64, own: bool) {
-        self.events += events;
-        self.reportable += if own { 0 } else { events };
-    }
-}
 
 /// A walk over all pending events that moves the overdue ones to the dead queue.
 pub struct Sweep<'a> {

@@ -1,79 +1,21 @@
-//! Handing events out for delivery, and taking the results back.
+//! The ledger's part in claiming events, and in settling them.
 
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::Editor;
-use super::queue::{Claim, ClaimDetails, EarliestTimes};
-use super::rows::{Death, Retry, Slot, Tries, Wait};
+use super::queue::{Claim, ClaimDetails};
+use super::rows::{Retry, Slot};
 use super::run_rows::Run;
 use crate::event::Seq;
 use crate::store::details::Details;
-use crate::store::runs::{EVERYTHING, Runs, length, overlap};
+use crate::store::runs::{EVERYTHING, length, overlap};
+use crate::store::{Death, Outcome, Settlement, Start, Tries, Wait, Want};
 use crate::time::{Moment, Reading};
 
 /// A purge or a sweep may leave millions. One claim clears this many, and asks to be repeated.
 const MOST_EMPTIED_SLOTS: usize = 256;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Want {
-    pub fresh_events: u64,
-    pub start: Start,
-    /// Requests that are due to be tried again.
-    pub retries: usize,
-    /// Stop once this much has been read.
-    pub bytes: usize,
-    /// Hand out nothing past an event that awaits a retry.
-    pub ordered: bool,
-}
-
-/// Where among the waiting events a claim begins. Probes come from all over a backlog.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Start {
-    #[default]
-    Oldest,
-    Newest,
-    /// A place that this random number picks.
-    Anywhere(u64),
-}
-
-/// What a queue holds besides the claimed events.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct QueueHints {
-    pub has_fresh: bool,
-    /// Some events can be claimed only once earlier ones of their key are settled.
-    pub has_blocked: bool,
-    pub next_due: Option<Moment>,
-    pub earliest: EarliestTimes,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
-    Delivered,
-    /// Try the events again together.
-    Retry {
-        tries: Tries,
-        due: Moment,
-    },
-    Dead {
-        attempts: u32,
-        reason: Arc<str>,
-    },
-    /// Break up a batch: its events wait as if they had never been tried.
-    Regroup,
-    /// Not tried after all.
-    Released,
-    /// The journal no longer has them.
-    Lost,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Settlement {
-    pub events: Runs,
-    pub outcome: Outcome,
-}
 
 /// The members of one failed request, claimed.
 pub struct DueRequest {

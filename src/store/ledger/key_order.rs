@@ -10,8 +10,9 @@ use std::io;
 use std::ops::Range;
 
 use super::rows::Turn;
-use super::{Editor, Page, Run, Unsaved, Wait};
+use super::{Editor, Page, Run, Unsaved};
 use crate::event::Seq;
+use crate::store::Wait;
 use crate::store::details::{Detail, Details};
 use crate::store::runs::{EVERYTHING, length};
 

@@ -23,12 +23,11 @@ use std::time::Duration;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-pub use bulk::{DeadCount, Page, Part, Sweep};
-pub use claims::{Outcome, QueueHints, Settlement, Start, Want};
+pub use bulk::{Page, Part, Sweep};
 pub use database::Database;
 use holders::Holders;
-pub use queue::{ClaimDetails, EarliestTimes, Place, Queue, Unsaved};
-pub use rows::{Death, Fingerprint, Outage, Position, Slot, StoredHealth, Totals, Tries, Wait};
+pub use queue::{ClaimDetails, Queue, Unsaved};
+pub use rows::{Position, Slot};
 pub use run_rows::Run;
 pub use save::{Deferred, stored_position};
 
@@ -38,6 +37,7 @@ use super::journal::Journal;
 use super::runs::{Runs, length};
 use crate::event::Seq;
 use crate::name::{EndpointName, QueueId};
+use crate::store::{Death, Wait};
 
 /// A name has several queues only if it has served several tenants.
 type Namesakes = SmallVec<[Box<Queue>; 1]>;

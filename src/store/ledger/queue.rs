@@ -12,31 +12,18 @@ use tokio::sync::Notify;
 
 use super::database::{Batch, Database};
 use super::row_keys::{self, RowKind};
-use super::rows::{Death, Members, Profile, Retry, Turn, Wait};
+use super::rows::{Members, Profile, Retry, Turn};
 use super::run_map::RunMap;
 use crate::event::Seq;
 use crate::name::QueueId;
 use crate::store::codec;
 use crate::store::details::Details;
 use crate::store::runs::{EVERYTHING, length};
+use crate::store::{Death, EarliestTimes, Place, Wait};
 use crate::time::Moment;
 
 /// Saving this many runs holds the ledger for a few milliseconds.
 const MANY_UNSAVED_RUNS: usize = 8192;
-
-/// Nothing pending is older, or expires sooner, than this. It may be earlier than the truth.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct EarliestTimes {
-    pub oldest: Option<Moment>,
-    pub first_expiry: Option<Moment>,
-}
-
-impl EarliestTimes {
-    pub fn include(&mut self, wait: &Wait) {
-        self.oldest = Moment::earliest(self.oldest, Some(wait.since));
-        self.first_expiry = Moment::earliest(self.first_expiry, wait.expires);
-    }
-}
 
 /// Shared by the events that were claimed together, and filled in once they have been read.
 #[derive(Clone, Debug, Default)]
@@ -53,14 +40,6 @@ pub struct Claim {
     pub wait: Wait,
     pub retrying: bool,
     pub details: ClaimDetails,
-}
-
-/// Where one unsettled event is.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Place {
-    Waiting,
-    Retrying { attempts: u32, due: Moment },
-    Dead(Death),
 }
 
 /// What a crash would undo.

@@ -1,33 +1,13 @@
 //! What the queues store about events and endpoints. The order of fields is the stored format.
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::time::Duration;
 
-use bincode::de::Decoder;
-use bincode::enc::Encoder;
-use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 
 use crate::event::Seq;
 use crate::store::codec;
+use crate::store::{StoredHealth, Totals, Tries, Wait};
 use crate::time::{Moment, Reading};
-
-/// An event that has not been tried yet.
-#[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
-pub struct Wait {
-    /// When it entered the queue, rounded up to a second so that neighbours share a run.
-    pub since: Moment,
-    pub expires: Option<Moment>,
-    /// One of the daemon's reports on itself, which must never cause another.
-    pub own: bool,
-}
-
-impl Wait {
-    pub fn new(now: Moment, ttl: Option<Duration>, own: bool) -> Self {
-        Self { since: now.round_up_to(Duration::from_secs(1)), expires: ttl.map(|ttl| now + ttl), own }
-    }
-}
 
 /// A place in the timetable: a due time in milliseconds, above a counter that tells requests apart.
 #[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
@@ -50,40 +30,6 @@ impl Slot {
     }
 }
 
-/// How often an event has been sent in vain.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Tries {
-    /// Those that count towards the schedule.
-    pub attempts: u32,
-    /// Those that do not, because the receiver was only asking for a slower pace.
-    pub deferrals: u8,
-}
-
-impl Tries {
-    /// Both are stored as one number, which is the attempts alone where nothing was deferred.
-    const ATTEMPT_BITS: u32 = 24;
-
-    pub fn of_attempts(attempts: u32) -> Self {
-        Self { attempts, deferrals: 0 }
-    }
-}
-
-impl Encode for Tries {
-    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
-        let attempts = self.attempts.min((1 << Self::ATTEMPT_BITS) - 1);
-        (u32::from(self.deferrals) << Self::ATTEMPT_BITS | attempts).encode(encoder)
-    }
-}
-
-impl<Context> Decode<Context> for Tries {
-    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
-        let both = u32::decode(decoder)?;
-        Ok(Self { attempts: both % (1 << Self::ATTEMPT_BITS), deferrals: (both >> Self::ATTEMPT_BITS) as u8 })
-    }
-}
-
-bincode::impl_borrow_decode!(Tries);
-
 /// An event that has failed. The members of a batch share a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
 pub struct Retry {
@@ -94,67 +40,6 @@ pub struct Retry {
 
 /// Where to look for the events that a slot stands for.
 pub type Members = Range<Seq>;
-
-#[derive(Clone, Debug, PartialEq, Encode, Decode)]
-pub struct Death {
-    pub at: Reading,
-    pub attempts: u32,
-    pub reason: Arc<str>,
-    pub own: bool,
-}
-
-/// The part of an endpoint's condition that survives a restart.
-#[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
-pub struct StoredHealth {
-    /// The settings that the rest was learned under.
-    pub fingerprint: Fingerprint,
-    pub paused: bool,
-    /// `paused` as the config last had it: only a change there overrides the operator.
-    pub configured_paused: bool,
-    pub verified: bool,
-    pub disabled: Option<Arc<str>>,
-    pub failures_in_a_row: u32,
-    /// Like `failures_in_a_row`, without the answers that refused one event for good.
-    pub outage_failures: u32,
-    pub outage: Option<Outage>,
-    /// From `Retry-After`.
-    pub resting_until: Option<Moment>,
-}
-
-impl StoredHealth {
-    /// Whether it differs by more than one more failed request changes.
-    pub(in crate::store) fn differs_in_kind(&self, other: &Self) -> bool {
-        let Self { failures_in_a_row, outage_failures, resting_until, .. } = *other;
-        Self { failures_in_a_row, outage_failures, resting_until, ..self.clone() } != *other
-    }
-}
-
-/// Salted hashes, since URLs and secrets must not be stored here.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Encode, Decode)]
-pub struct Fingerprint {
-    pub url: u64,
-    /// Of everything that shapes a request.
-    pub request: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
-pub struct Outage {
-    pub since: Moment,
-    /// How much of it the daemon was not running for.
-    pub excused: Duration,
-    pub announced: bool,
-}
-
-/// Counted since the queue was made.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Encode, Decode)]
-pub struct Totals {
-    pub queued: u64,
-    pub delivered: u64,
-    pub failed_requests: u64,
-    pub died: u64,
-    /// Events that were left out because the backlog was full.
-    pub skipped: u64,
-}
 
 /// The one row that each queue has.
 #[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]
@@ -198,7 +83,10 @@ pub struct Position {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::store::{Death, Fingerprint, Outage};
     use crate::time::WallTime;
 
     #[test]

@@ -5,6 +5,7 @@ mod scenarios;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::*;
 use crate::event::{Draft, Seq};

@@ -1,7 +1,5 @@
-use std::ops::ControlFlow;
-
 use super::*;
-use crate::event::{Event, IdClash};
+use crate::event::IdClash;
 
 fn roomy() -> Lives {
     Lives::new(Limits { min_free: 0, ..Limits::default() })
@@ -234,14 +232,16 @@ fn a_tenants_events_are_listed_newest_first_without_reading_the_others() {
                 .map(|seq| (of_tenant(if is_small(&seq) { "small" } else { "large" }), vec![])),
         );
     }
-    let list = |store: &Store, tenant, before| {
+    let list = |store: &Store, tenant: &str, mut before| {
         let mut seqs = Vec::new();
-        let note = |event: &Event| {
-            seqs.push(event.seq);
-            ControlFlow::Continue(())
-        };
-        store.recent_events(tenant, before, note).unwrap();
-        seqs
+        loop {
+            let page = store.events_before(&Among::OfTenant(tenant.into()), before, 40).unwrap();
+            if page.is_empty() {
+                return seqs;
+            }
+            seqs.extend(Vec::from_iter(page.seqs()).into_iter().rev());
+            before = page.span().start;
+        }
     };
     let lose_index = |dir: &Path| std::fs::remove_dir_all(dir.join("tenants")).unwrap();
     for damage in [|_: &Path| {}, lose_index] {
@@ -250,7 +250,6 @@ fn a_tenants_events_are_listed_newest_first_without_reading_the_others() {
         let store = &lives.store;
         assert_eq!(list(store, "small", Seq::MAX), Vec::from_iter((1..=3000).rev().filter(is_small)));
         assert_eq!(list(store, "large", 777), Vec::from_iter((1..777).rev().filter(|seq| !is_small(seq))));
-        assert_eq!(store.tenant_events("small", Seq::MAX, u64::MAX).unwrap().count(), 90);
     }
 }
 

@@ -1,0 +1,49 @@
+//! What the config tells the store.
+
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limits {
+    pub max_size: u64,
+    pub min_free: u64,
+    pub history_size: u64,
+    pub keep_dead: Duration,
+    pub dedupe_window: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        const DAY: Duration = Duration::from_secs(86_400);
+        Self {
+            max_size: 10 << 30,
+            min_free: 256 << 20,
+            history_size: 256 << 20,
+            keep_dead: 30 * DAY,
+            dedupe_window: DAY,
+        }
+    }
+}
+
+/// What the store must know of an endpoint's config.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct QueueSettings {
+    pub quota: Option<Quota>,
+    pub ordered_by_key: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Quota {
+    /// Of pending and dead events.
+    pub max_bytes: u64,
+    pub when_full: WhenFull,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenFull {
+    /// Refuse the events that the endpoint wants.
+    #[default]
+    Refuse,
+    /// Accept them for their other recipients.
+    Skip,
+}
