@@ -164,6 +164,10 @@ impl Editor<'_> {
                 Outcome::Lost => self.release(&run, details),
             }
         }
+        // An emptied map keeps its last node, which adds up over thousands of endpoints.
+        if self.queue.claims.is_empty() {
+            self.queue.claims = Default::default();
+        }
         Ok(())
     }
 
