@@ -42,7 +42,7 @@ pub async fn measure(report: &mut Report) {
 }
 
 /// Submits the events with these numbers, each made of `fields`. Gives the longest wait for a receipt.
-async fn submit(
+pub async fn submit(
     daemon: &Daemon,
     numbers: Range<usize>,
     per_request: usize,

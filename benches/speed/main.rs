@@ -7,6 +7,7 @@ mod baselines;
 mod footprint;
 mod growth;
 mod load;
+mod portal;
 mod process;
 mod receiver;
 mod report;
@@ -39,6 +40,7 @@ fn main() {
         footprint::measure(&mut report).await;
         tenants::measure_once(&mut report).await;
         growth::measure(&mut report).await;
+        portal::measure(&mut report).await;
     });
     report.print();
 }

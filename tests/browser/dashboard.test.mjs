@@ -1,87 +1,40 @@
 // One operator's visit, from signing in to signing out. The tests run in order and share the page.
 
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
-import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { createServer } from "node:http";
-import { tmpdir } from "node:os";
-import { createInterface } from "node:readline";
-import { text } from "node:stream/consumers";
-import { after, before, test } from "node:test";
-import { setTimeout } from "node:timers/promises";
-import { chromium } from "playwright-core";
+import { before, test } from "node:test";
 import { Webhook } from "standardwebhooks";
+import { MARKUP, cli, inspect as inspectFrame, openBrowser, startDaemon, startReceiver, status, until } from "./harness.mjs";
 
-const { HOOKSPOOL, CHROMIUM, SCREENSHOTS } = process.env;
 const TOKEN = "the-token-of-the-admin";
-const MARKUP = '<script>document.title = "taken"</script>';
-const dir = mkdtempSync(`${tmpdir()}/hookspool-`);
-const [requests, complaints] = [[], []];
 const statuses = { "/billing": 400, "/warehouse": 503 };
-let daemon, browser, page, home, receiverUrl;
+let page, complaints, home, receiverUrl, requests;
 
-const cli = (args, input) => JSON.parse(execFileSync(HOOKSPOOL, ["-c", `${dir}/config.toml`, "--json", ...args], { input }));
-const status = (name) => cli(["endpoint", "show", name]);
 const press = (name) => page.getByRole("button", { name, exact: true }).click();
 const shows = (words) => page.getByText(words).first().waitFor();
+const box = (name) => page.getByRole("textbox", { name }).first();
 
-async function until(holds) {
-  for (const deadline = Date.now() + 90_000; !holds(); await setTimeout(20)) assert.ok(Date.now() < deadline, `${holds}`);
+async function inspect(name) {
+  await inspectFrame(page.mainFrame(), name);
+  assert.match(await page.title(), /hookspool/);
 }
 
-const receiver = createServer(async (request, response) => {
-  const body = await text(request);
-  requests.push({ path: request.url, headers: request.headers, body });
-  response.writeHead(statuses[request.url] ?? 200).end(statuses[request.url] ? MARKUP : JSON.parse(body).data?.challenge);
-});
-
 before(async () => {
-  await once(receiver.listen(0, "127.0.0.1"), "listening");
-  receiverUrl = `http://127.0.0.1:${receiver.address().port}`;
+  ({ url: receiverUrl, requests } = await startReceiver(statuses));
   const endpoint = (name, more) => `[[endpoint]]\nname = "${name}"\nurl = "${receiverUrl}/${name}"\n${more}\n`;
-  const config = `listen = { socket = "events.sock", http = "127.0.0.1:0", token = "${TOKEN}" }
-    storage = { dir = "data", min_free = 0 }
-    network.allow = ["127.0.0.1"]
+  await startDaemon(`listen.http = "127.0.0.1:0"
+    listen.token = "${TOKEN}"
+    portal.listen = "127.0.0.1:0"
     defaults.secret = "whsec_dGhlIHNlY3JldCB0aGF0IHRoZSB0ZXN0cyBzaGFyZQ=="
     ${endpoint("analytics", 'events = ["order.*"]\nbatch.timeout = 1')}
     ${endpoint("billing", 'events = ["invoice.*"]')}
-    ${endpoint("warehouse", 'events = ["order.*", "invoice.*"]')}`;
-  writeFileSync(`${dir}/config.toml`, config);
-  daemon = spawn(HOOKSPOOL, ["run", "-c", `${dir}/config.toml`], { stdio: ["ignore", "ignore", "pipe"] });
-  for await (const line of createInterface(daemon.stderr)) if (line.includes("ready")) break;
-  daemon.stderr.resume();
+    ${endpoint("warehouse", 'events = ["order.*", "invoice.*"]')}
+    ${Array.from({ length: 60 }, (_, number) => endpoint(`shop-${number}`, `tenant = "customer-${number}"`)).join("")}`);
   home = `http://${cli(["status"]).http}`;
   cli(["send", "invoice.due", JSON.stringify({ total: 1250, lines: [{ sku: "A-1001" }], note: MARKUP }), "--id", "invoice-7"]);
   cli(["send", "--file", "-"], '{"type":"order.paid","payload":{}}\n'.repeat(120));
   await until(() => status("billing").dead === 1 && status("warehouse").state === "failing" && !status("analytics").pending);
-
-  browser = await chromium.launch({ executablePath: CHROMIUM, args: ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"] });
-  page = await browser.newPage({ viewport: { width: 1200, height: 800 } });
-  page.on("request", (request) => request.url().startsWith(home) || complaints.push(request.url()));
-  page.on("console", (message) => message.text().includes("Content Security Policy") && complaints.push(message.text()));
+  ({ page, complaints } = await openBrowser([home], { width: 1200, height: 800 }));
 });
-
-after(async () => {
-  await browser?.close();
-  daemon?.kill("SIGKILL");
-  receiver.close().closeAllConnections();
-  rmSync(dir, { recursive: true, maxRetries: 5 });
-});
-
-/** Checks the page in light and dark, wide and narrow. */
-async function inspect(name) {
-  const backgrounds = new Set();
-  for (const [colorScheme, width] of [["dark", 360], ["light", 1200]]) {
-    await page.emulateMedia({ colorScheme });
-    await page.setViewportSize({ width, height: 800 });
-    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width, `${name} scrolls sideways`);
-    backgrounds.add(await page.evaluate(() => getComputedStyle(document.body).backgroundColor));
-    if (SCREENSHOTS) await page.screenshot({ path: `${SCREENSHOTS}/${name}-${colorScheme}.png`, fullPage: true });
-  }
-  assert.equal(backgrounds.size, 2);
-  assert.match(await page.title(), /hookspool/);
-}
 
 test("signing in by keyboard leads to the page that was wanted", async () => {
   await page.goto(`${home}/dead`);
@@ -101,14 +54,37 @@ test("the overview puts trouble first, and charts both outcomes", async () => {
   await inspect("overview");
   await page.getByRole("link", { name: "warehouse" }).click();
   await press("Retry now");
+  await shows(/Retry \d+ events now\?/);
+  await press("Retry");
   await shows("All retries are due now");
   await inspect("endpoint");
 });
 
-test("an endpoint is added, verified, tested and paused, and its secret is shown once", async () => {
+test("endpoints are paged, searched and narrowed to a tenant, whose link is made there", async () => {
+  await page.goto(home);
+  await page.getByRole("link", { name: "Next page" }).click();
+  await shows("51 to 63 of 63 endpoints");
+  await box("Search").pressSequentially("P-59\n");
+  await page.waitForURL(/search=P-59/);
+  assert.equal(await page.locator("tbody tr").count(), 1);
+  await page.getByRole("link", { name: "customer-59" }).click();
+  await press("Make a portal link");
+  assert.match(await page.locator(".secret").innerText(), /#hsp_/);
+  await inspect("tenant");
+});
+
+test("the list of events refreshes by itself", async () => {
+  await page.getByRole("link", { name: "Events", exact: true }).click();
+  await page.waitForURL(/events/);
+  cli(["send", "user.left", "{}", "--id", "user-9"]);
+  await page.locator("tr", { hasText: "user-9" }).getByText("unrouted").waitFor();
+  await inspect("events");
+});
+
+test("an endpoint is added, verified, tested, paused and edited, and its secret is not left on the page", async () => {
   await page.goto(`${home}/add`);
   await page.getByLabel("Name", { exact: true }).fill("billing");
-  await page.getByLabel("URL").fill(`${receiverUrl}/support`);
+  await box("URL").fill(`${receiverUrl}/support`);
   await page.getByLabel("papercups").check();
   await page.getByLabel("message:created").check();
   await press("Add endpoint");
@@ -130,12 +106,22 @@ test("an endpoint is added, verified, tested and paused, and its secret is shown
   }
   const verified = requests.filter(({ path }) => path === "/support").map(({ body, headers }) => new Webhook(secret).verify(body, headers));
   assert.deepEqual([verified.map(({ type }) => type), status("support").state], [["webhook.verify", "webhook.test"], "paused"]);
+
+  await page.getByRole("link", { name: "Edit" }).click();
+  assert.equal(await box("URL").inputValue(), `${receiverUrl}/support`);
+  await page.getByText("Batches and order").click();
+  await page.getByLabel("Send in batches").check();
+  await page.getByLabel("Most events in a batch").fill("7");
+  await box("Description").pressSequentially("Help desk\n");
+  await shows("Saved.");
+  const { description, batch, events } = status("support");
+  assert.deepEqual([description, batch.max_events, events], ["Help desk", 7, ["ticket.*", "chat.closed"]]);
 });
 
 test("the picker's ticks become the endpoint's events", async () => {
   await page.goto(`${home}/add`);
   await page.getByLabel("Name", { exact: true }).fill("bot");
-  await page.getByLabel("URL").fill(`${receiverUrl}/bot`);
+  await box("URL").fill(`${receiverUrl}/bot`);
   await page.getByLabel("channelio").check();
   await page.getByLabel("user.upsert").check();
   await press("Add endpoint");
@@ -145,11 +131,13 @@ test("the picker's ticks become the endpoint's events", async () => {
 
 test("a dead event is found by its id, shown as text, and replayed", async () => {
   await page.getByLabel("Event id").pressSequentially("invoice-7\n");
-  await page.locator("summary", { hasText: "HTTP 400" }).click();
-  assert.equal(await page.locator("details[open] pre").innerText(), MARKUP);
+  await page.waitForURL(/invoice-7/);
   await inspect("event");
+  await page.getByRole("link", { name: "HTTP 400" }).click();
+  assert.equal(await page.locator("section", { hasText: "As it was recorded" }).locator("pre").last().innerText(), MARKUP);
+  await inspect("attempt");
   delete statuses["/billing"];
-  await page.getByRole("link", { name: "Dead queue" }).click();
+  await page.getByRole("link", { name: "Dead queue", exact: true }).click();
   await press("Replay invoice-7");
   await shows("Queued 1 event again");
   await shows("Nothing is dead");
@@ -157,7 +145,8 @@ test("a dead event is found by its id, shown as text, and replayed", async () =>
 });
 
 test("attempts are filtered", async () => {
-  await page.getByRole("link", { name: "Attempts" }).click();
+  await page.getByRole("link", { name: "Attempts", exact: true }).click();
+  await page.waitForURL(/attempts/);
   await inspect("attempts");
   await page.getByLabel("Endpoint").fill("billing");
   await page.getByLabel("Outcome").selectOption("failed");
