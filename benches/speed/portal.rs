@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
 
@@ -26,17 +26,24 @@ pub async fn measure(report: &mut Report) {
     }
     let receiver = Receiver::start(0, 1, false).await;
     let (alone, crowded) = (start(&receiver, 0, QUIET_EVENTS).await, start(&receiver, TENANTS, EVENTS).await);
-    for (company, daemon) in [("alone", &alone), ("in a crowd", &crowded)] {
-        let link = daemon.admin("POST /v1/tenants/quiet/portal").await;
-        let address = link["url"].as_str().unwrap().split('/').nth(2).unwrap();
-        let credentials = format!("Authorization: Bearer {}", link["token"].as_str().unwrap());
-        let mut messages = Messages::new(TcpStream::connect(address).await.unwrap());
-        for (name, path) in PAGES {
-            let took = median_ms(&mut messages, path, &credentials, 200).await;
-            report.add(&format!("portal {name} page {company} ms"), took);
+    let mut visits = [visit(&alone).await, visit(&crowded).await];
+    for (name, path) in PAGES {
+        // They take turns, so that whatever else the machine does falls on both.
+        for _ in 0..5 {
+            for (company, (messages, credentials)) in ["alone", "in a crowd"].into_iter().zip(&mut visits) {
+                let took = median_ms(messages, path, credentials, 35).await;
+                report.add(&format!("portal {name} page {company} ms"), took);
+            }
         }
     }
     operator(report, &crowded).await;
+}
+
+async fn visit(daemon: &Daemon) -> (Messages<TcpStream>, String) {
+    let link = daemon.admin("POST /v1/tenants/quiet/portal").await;
+    let address = link["url"].as_str().unwrap().split('/').nth(2).unwrap();
+    let credentials = format!("Authorization: Bearer {}", link["token"].as_str().unwrap());
+    (Messages::new(TcpStream::connect(address).await.unwrap()), credentials)
 }
 
 /// Of the others, one in five is sent its events, which fills the history, and the rest hold theirs. The
@@ -83,7 +90,7 @@ async fn operator(report: &mut Report, daemon: &Daemon) {
     let form = format!("token={TOKEN}");
     let request =
         format!("POST /login HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n{form}", form.len());
-    tokio::io::AsyncWriteExt::write_all(&mut messages.stream, request.as_bytes()).await.unwrap();
+    messages.stream.write_all(request.as_bytes()).await.unwrap();
     let head = String::from_utf8_lossy(messages.next().await.unwrap().0).into_owned();
     let cookie = format!("Cookie: {}", head.split("set-cookie: ").nth(1).unwrap().split(';').next().unwrap());
     for path in ["/", "/events", "/events?state=pending", "/attempts", "/dead"] {

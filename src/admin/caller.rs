@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use axum::extract::FromRequestParts;
 use http::request::Parts;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::commands::removed;
 use super::portal::Portal;
@@ -25,6 +26,8 @@ pub struct Caller {
     pub portal: Arc<Portal>,
     /// `None` for the operator.
     grant: Option<Arc<Grant>>,
+    /// Held until the request is done, even if its client hangs up.
+    _turn: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 /// A request that no listener has vouched for gets nowhere.
@@ -38,11 +41,12 @@ impl<S: Send + Sync> FromRequestParts<S> for Caller {
 
 impl Caller {
     pub fn operator(daemon: Arc<Daemon>, portal: Arc<Portal>) -> Self {
-        Self { daemon, portal, grant: None }
+        Self { daemon, portal, grant: None, _turn: None }
     }
 
-    pub(super) fn of_tenant(daemon: Arc<Daemon>, portal: Arc<Portal>, grant: Grant) -> Self {
-        Self { daemon, portal, grant: Some(Arc::new(grant)) }
+    pub(super) async fn of_tenant(daemon: Arc<Daemon>, portal: Arc<Portal>, grant: Grant) -> Self {
+        let turn = portal.rate_limits.turn(&grant.tenant).await;
+        Self { daemon, portal, grant: Some(Arc::new(grant)), _turn: turn.map(Arc::new) }
     }
 
     /// `None` for the operator.
@@ -97,7 +101,15 @@ impl Caller {
         work: impl FnOnce(&Self) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let caller = self.clone();
-        crate::blocking(move || work(&caller)).await
+        crate::blocking(move || {
+            let began = Instant::now();
+            let result = work(&caller);
+            if let Some(tenant) = caller.tenant() {
+                caller.portal.rate_limits.charge_work(tenant, began.elapsed());
+            }
+            result
+        })
+        .await
     }
 
     /// For the operator it also finds an endpoint that has been removed, while that has events.

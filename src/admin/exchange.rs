@@ -7,10 +7,12 @@ use utoipa::ToSchema;
 use super::attempts::{AttemptView, verdicts};
 use super::preview::ShownRequest;
 use super::{Answer, Caller, Named};
+use crate::config::Origin;
 use crate::event::{Code, Refusal};
 use crate::format::Message;
 use crate::store::{Found, Search, Verdict};
 use crate::text::quoted;
+use crate::transport::HIDDEN;
 
 const REBUILT: &str = "Rebuilt, not recorded: it differs from what was sent if the endpoint has changed since. \
                        Secrets are hidden.";
@@ -103,5 +105,12 @@ fn rebuild(caller: &Caller, found: &Found) -> Result<Result<ShownRequest, String
         body: &body,
         at: attempt.at,
     };
-    Ok(Ok(ShownRequest::of(endpoint, &message)))
+    let mut request = ShownRequest::of(endpoint, &message);
+    // Whoever has a signature can repeat the request, so it is for those who may know the secret.
+    if !caller.is_operator() && (!caller.may_manage() || endpoint.origin == Origin::File) {
+        for name in endpoint.wire.header_names() {
+            request.headers.insert(name, HIDDEN.into());
+        }
+    }
+    Ok(Ok(request))
 }

@@ -42,7 +42,7 @@ impl Portal {
     }
 
     /// Every request to the portal's listener that is about a tenant passes here. `client` is its address.
-    pub fn admit(
+    pub async fn admit(
         self: &Arc<Self>,
         daemon: &Arc<Daemon>,
         token: Option<&str>,
@@ -58,7 +58,7 @@ impl Portal {
                 Code::Unauthorized.because("the token has expired, or is not valid; ask for a new one")
             );
         };
-        let caller = Caller::of_tenant(daemon.clone(), self.clone(), grant);
+        let caller = Caller::of_tenant(daemon.clone(), self.clone(), grant).await;
         caller.spend(Activity::Request)?;
         if !method.is_safe() {
             caller.must_manage()?;

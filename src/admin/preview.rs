@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::{Answer, Caller, Given, Named};
+use super::{Answer, Caller, Given, Named, registration};
 use crate::config::{Config, Endpoint};
 use crate::event::{Code, Draft, Event, Id, Refusal, parse_one};
 use crate::format::Message;
@@ -43,7 +43,12 @@ pub async fn preview(
     Named(name): Named,
     Given(event): Given<Box<RawValue>>,
 ) -> Answer<Preview> {
-    let endpoint = caller.endpoint(&name).await?;
+    // A preview is signed, and an endpoint of the config may share its secret with other tenants'.
+    let endpoint = if caller.is_operator() {
+        caller.endpoint(&name).await?
+    } else {
+        registration::registered(&caller, &name).await?
+    };
     caller
         .blocking(move |caller| {
             Preview::of(&endpoint, event.get(), caller.tenant(), &caller.daemon.config()).map(Json)

@@ -1,14 +1,18 @@
 //! How often a tenant, or an address that signs in, may do each kind of thing.
 
 use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::event::{Code, Refusal};
 
 /// No activity waits longer than this for its next turn.
 pub const RETRY_AFTER_SECONDS: u16 = 5;
+const MOST_RUNNING: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Activity {
@@ -36,16 +40,21 @@ impl Activity {
 pub struct RateLimits {
     /// When each allowance will be whole again.
     whole_at: Mutex<HashMap<(Activity, String), Instant>>,
+    turns: Mutex<HashMap<String, Arc<Semaphore>>>,
+}
+
+/// Clears out a map just before it would grow, which is seldom enough to cost nothing.
+fn forget<K: Eq + Hash, V>(map: &mut HashMap<K, V>, is_idle: impl Fn(&V) -> bool) {
+    if map.len() == map.capacity() {
+        map.retain(|_, value| !is_idle(value));
+        map.reserve(map.len());
+    }
 }
 
 impl RateLimits {
     pub fn spend(&self, activity: Activity, who: &str, now: Instant) -> Result<(), Refusal> {
         let ((burst, interval, what), mut all) = (activity.allowance(), self.whole_at.lock());
-        if all.len() == all.capacity() {
-            all.retain(|_, whole_at| *whole_at > now);
-            let left = all.len();
-            all.reserve(left);
-        }
+        forget(&mut all, |whole_at| *whole_at <= now);
         let whole_at = all.entry((activity, who.into())).or_insert(now);
         let later = now.max(*whole_at) + interval;
         if later > now + interval * burst {
@@ -53,6 +62,23 @@ impl RateLimits {
         }
         *whole_at = later;
         Ok(())
+    }
+
+    /// A request that took long counts as many, so that no tenant keeps more than one core busy.
+    pub fn charge_work(&self, tenant: &str, took: Duration) {
+        if let Some(whole_at) = self.whole_at.lock().get_mut(&(Activity::Request, tenant.into())) {
+            *whole_at += took;
+        }
+    }
+
+    /// Waits until few enough of the tenant's requests are running, so that it cannot take all threads.
+    pub async fn turn(&self, tenant: &str) -> Option<OwnedSemaphorePermit> {
+        let turns = {
+            let mut all = self.turns.lock();
+            forget(&mut all, |turns| Arc::strong_count(turns) == 1);
+            all.entry(tenant.into()).or_insert_with(|| Arc::new(Semaphore::new(MOST_RUNNING))).clone()
+        };
+        turns.acquire_owned().await.ok()
     }
 
     /// For what turns out not to count.
@@ -77,5 +103,23 @@ mod tests {
         assert_eq!([allowed(Activity::Test, "a", 0), allowed(Activity::Test, "a", 2)], [20, 0]);
         assert_eq!([allowed(Activity::Test, "b", 2), allowed(Activity::Replay, "a", 2)], [20, 30]);
         assert_eq!([allowed(Activity::Test, "a", 9), allowed(Activity::Test, "a", 9999)], [3, 20]);
+    }
+
+    #[test]
+    fn costly_requests_use_up_the_allowance() {
+        let (limits, now) = (RateLimits::default(), Instant::now());
+        limits.spend(Activity::Request, "a", now).unwrap();
+        limits.charge_work("a", Duration::from_secs(10));
+        assert_eq!(["a", "b"].map(|who| limits.spend(Activity::Request, who, now).is_ok()), [false, true]);
+    }
+
+    #[test]
+    fn a_tenant_waits_for_its_own_requests_alone() {
+        use futures_util::FutureExt;
+        let limits = RateLimits::default();
+        let mut running: Vec<_> = (0..100).filter_map(|_| limits.turn("a").now_or_never()).collect();
+        assert!(running.len() == MOST_RUNNING && limits.turn("b").now_or_never().is_some());
+        running.pop();
+        assert!(limits.turn("a").now_or_never().is_some());
     }
 }

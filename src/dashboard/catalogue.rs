@@ -33,8 +33,8 @@ async fn content(visit: &Visit, query: Result<Params<CatalogueQuery>, Refusal>) 
             thead { tr { th { "Type" } th { "Sent when" } th { "Filters" } } }
             tbody { @for known in &types { tr {
                 td.lead { a href=(link_to("events", &[("type", &known.kind)])) { (known.kind) } }
-                td.wide { (known.description) }
-                td.wide { @for filter in &known.filters { div {
+                td.prose { (known.description) }
+                td.prose { @for filter in &known.filters { div {
                     code { (filter.name) } @if filter.required { " (required)" } " " span.muted { (filter.description) }
                 } } }
             } } }

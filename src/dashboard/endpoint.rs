@@ -45,13 +45,11 @@ async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusa
             @if let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
             (figures(status))
         }
+        div.columns.even { (settings(visit, &view)) @if visit.caller.may_manage() { (secret(visit, &view)) } }
         (chart::of(visit, [name], span, |span| link_to(&path, &[("chart", span)])))
         div.title { h2 { "Latest attempts" } a href=(link_to("attempts", &only_this)) { "All attempts" } }
         div #list data-live { (attempts::table(visit, &recent.items, false)) }
-        div.columns.apart {
-            div { (settings(visit, &view)) }
-            div { @if visit.caller.may_manage() { (secret(visit, &view)) (recovery(visit, status)) } }
-        }
+        @if visit.caller.may_manage() { div.columns.even.apart { (recovery(visit, status)) } }
     })
 }
 
@@ -124,7 +122,9 @@ fn settings(visit: &Visit, view: &EndpointView) -> Markup {
         h2 { "Settings" }
         dl.facts {
             dt { "Name" } dd.id { (status.name) }
-            @if let Some(description) = &status.description { dt { "Description" } dd { (description) } }
+            @if let Some(description) = status.description.as_ref().filter(|text| **text != visit.label(&status.name)) {
+                dt { "Description" } dd { (description) }
+            }
             @if visit.caller.is_operator() && let Some(tenant) = status.tenant.as_deref() {
                 dt { "Tenant" } dd { @if tenant == "*" { "all" } @else { (tenant_link(Some(tenant))) } }
             }
@@ -147,9 +147,12 @@ fn settings(visit: &Visit, view: &EndpointView) -> Markup {
 fn secret(visit: &Visit, view: &EndpointView) -> Markup {
     let fields = html! {
         h2 { "Signing secret" }
-        p.muted { "The receiver checks each request with it. After a rotation the old one signs too for a day, if the format allows." }
+        p.muted {
+            "The receiver checks each request with it. Rotate to one of your own, or leave the box blank for a "
+            "generated one. The old one signs too for a day, if the format allows."
+        }
         div.inline {
-            input type="password" name="secret" aria-label="New secret" placeholder="your own, or leave it blank"
+            input type="password" name="secret" aria-label="New secret" placeholder="a new one, or blank"
                 autocomplete="new-password";
             button name="action" value="rotate-secret" { "Rotate" }
             @if endpoints::shows_secret(view.status.format.as_deref().unwrap_or_default()) {
@@ -178,8 +181,9 @@ fn recovery(visit: &Visit, status: &EndpointStatus) -> Markup {
             } }))
         } }
         section.card { (visit.form(&path, html! {
-            h2 { "For good" }
-            div.buttons {
+            h2 { "Drop or delete" }
+            p.muted { "Neither can be undone. You are asked first." }
+            div.inline {
                 button.danger name="action" value="purge" { "Drop pending events" }
                 @if status.source == Some(Origin::Api) { button.danger name="action" value="delete" { "Delete the endpoint" } }
             }

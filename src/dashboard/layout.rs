@@ -11,7 +11,7 @@ use super::widgets::{Severity, hidden, note};
 use crate::event::{Code, Refusal};
 
 const SECTIONS: [(&str, &str); 4] =
-    [("events", "Events"), ("attempts", "Attempts"), ("dead", "Dead queue"), ("event-types", "Event types")];
+    [("events", "Events"), ("attempts", "Attempts"), ("dead", "Dead queue"), ("event-types", "Types")];
 
 /// What is asked before something that cannot be undone, or that touches many events.
 pub struct Question<'a> {

@@ -19,7 +19,7 @@ impl Server {
             *request.uri_mut() = uri;
         }
         let (token, method) = (bearer_token(request.headers()), request.method());
-        let admitted = self.portal.admit(&self.daemon, token, method, &client.0);
+        let admitted = self.portal.admit(&self.daemon, token, method, &client.0).await;
         if dashboard::serves(request.uri().path()) {
             // Pages explain a refusal in their own way, and their styles need no token.
             request.extensions_mut().insert(admitted);

@@ -167,6 +167,26 @@ fn a_secret_is_shown_unless_it_is_the_configs_or_solidscales() {
 }
 
 #[test]
+fn a_tenant_gets_signatures_only_where_it_may_know_the_secret() {
+    let receiver = Receiver::ok();
+    let daemon = Daemon::start(&[PORTAL, &endpoint("filed", &receiver.url, "tenant = 'acme'")].concat());
+    let (manager, reader) = (daemon.tenant("acme", ""), daemon.tenant("acme", r#"{"access":"read"}"#));
+    let own = manager.add(json!({ "url": receiver.url }));
+    manager
+        .ask("POST /v1/endpoints/filed/preview", event_of("acme", "e0"))
+        .expect_refusal(409, "config file");
+    daemon.send(event_of("acme", "e1"));
+    let is_signed = |tenant: &Tenant, name: &str| {
+        let serial = &daemon.wait_attempts(&format!("endpoint={name}"), 1)[0]["serial"];
+        tenant.get(&format!("/v1/attempts/{serial}"))["request"]["headers"]["webhook-signature"] != "…"
+    };
+    assert_eq!(
+        [is_signed(&manager, &own), is_signed(&reader, &own), is_signed(&manager, "filed")],
+        [true, false, false]
+    );
+}
+
+#[test]
 fn signing_in_tests_and_replays_are_rate_limited() {
     let (daemon, receiver) = (Daemon::start(&format!("{PORTAL}{LISTEN}")), Receiver::ok());
     let [eager, calm] = ["eager", "calm"].map(|name| daemon.tenant(name, ""));

@@ -8,4 +8,5 @@ mod support;
 
 mod certificates;
 mod load;
+mod portal;
 mod servers;

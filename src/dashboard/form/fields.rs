@@ -84,18 +84,18 @@ impl Editor<'_> {
     fn events(&self, form: &Form) -> Markup {
         let chosen = form.get("format").or(self.shown.get("format")).unwrap_or_default();
         html! {
-            @if self.visit.caller.is_operator() { fieldset {
-                legend { "Format" }
-                div.formats { @for format in FORMATS { div.format {
+            fieldset {
+                legend {
+                    @if self.visit.caller.is_operator() { "Format and events" } @else { "Events" }
+                    small { "With no event chosen, the endpoint gets all." }
+                }
+                @if self.visit.caller.is_operator() { div.formats { @for format in FORMATS { div.format {
                     label.choice {
                         input type="radio" name="format" value=(format.name()) checked[chosen == format.name()];
                         span { (format.name()) }
                     }
                     (subscriptions::picker(form, &self.catalogue, Some(format)))
-                } } }
-            } }
-            fieldset {
-                legend { "Events" small { "With none chosen, the endpoint gets every event." } }
+                } } } }
                 (subscriptions::picker(form, &self.catalogue, None))
                 @if !self.visit.caller.is_operator() && let Ok(format) = format::named(chosen) {
                     (subscriptions::picker(form, &self.catalogue, Some(format)))

@@ -102,7 +102,7 @@ pub fn picker(form: &Form, catalogue: &Catalogue, format: Option<&dyn Format>) -
                 span { "Only where " code { (filter.name) } " is" }
                 input name=(name) value=[form.get(&name)]
                     placeholder=(if filter.required { "required" } else { "anything" });
-                small { (filter.description) " Part several values by commas." }
+                small { (filter.description) " Commas separate values." }
             }
         }
     } } } } }
