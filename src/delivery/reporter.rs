@@ -61,7 +61,7 @@ pub fn tell(spool: &Spool, endpoint: &EndpointName, notice: Notice) {
             warn!(
                 endpoint,
                 error = &*error,
-                "the endpoint is failing; it gets only probes until one succeeds"
+                "the endpoint is failing; it gets fewer requests until one succeeds"
             );
             ("endpoint.failing", json!({ "endpoint": endpoint, "error": error }), public)
         }

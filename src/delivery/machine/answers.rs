@@ -28,7 +28,6 @@ const LATELY: Duration = Duration::from_secs(30);
 const SPLIT_DEFERRED_AT: u8 = 10;
 
 pub struct InFlight {
-    pub id: RequestId,
     pub items: Arc<Vec<Item<Envelope>>>,
     pub bytes: usize,
     pub tries: Tries,
@@ -107,14 +106,15 @@ impl Machine {
     /// The application has answered, well or not.
     fn note_answer(&mut self, now: Moment, request: &InFlight, is_success: bool) {
         let took = now.since(request.sent_at);
-        self.pace.note_latency(took, request.load);
+        self.pace.note_latency(now, request.sent_at, request.load);
         if request.earlier_tries() > 0 && !request.is_half {
             self.pace.note_retry(true);
         }
         if self.is_late(request.tries) {
             self.late_retries.note_answered(is_success);
         }
-        let has_queued = request.load > 1 && took > self.timeout / 4 && !self.was_overtaken(now, request);
+        let has_queued =
+            request.load > 1 && took > self.timeout / 4 && !self.pace.was_overtaken(now, request.sent_at);
         if has_queued && self.pace.is_delayed(self.timeout) {
             let sign = self.congestion(now, request, SlowReason::Delay, None);
             let sign = Congestion { least_window: request.load / 2, is_certain: true, ..sign };
@@ -122,13 +122,7 @@ impl Machine {
         } else {
             self.pace.note_good_answer(now, self.timeout, self.policy.concurrency);
         }
-        self.reading.note_answer(request.id, took, request.items.len());
-    }
-
-    /// A receiver with a queue answers in order. If a later request was quick, this one is slow by itself.
-    fn was_overtaken(&self, now: Moment, request: &InFlight) -> bool {
-        let (latest, took) = self.reading.latest_answered;
-        latest > request.id && took <= now.since(request.sent_at) / 2
+        self.reading.note_answer(request.items.len());
     }
 
     fn congestion(
@@ -192,7 +186,9 @@ impl Machine {
     /// Whether a time-out came of the queue that our own requests have made at the receiver.
     fn is_overloaded(&self, now: Moment, request: &InFlight) -> bool {
         let succeeded_lately = self.health.last_success >= Some(request.sent_at - 2 * self.timeout);
-        succeeded_lately && self.pace.is_delayed(self.timeout) && !self.was_overtaken(now, request)
+        succeeded_lately
+            && self.pace.is_delayed(self.timeout)
+            && !self.pace.was_overtaken(now, request.sent_at)
     }
 
     fn may_defer(&self, now: Moment, request: &InFlight) -> bool {
@@ -279,7 +275,7 @@ impl Machine {
         }
         if self.health.needs_probes() {
             self.pace.start_from_one(now);
-        } else if kind == Kind::TimedOut && self.was_overtaken(now, request) {
+        } else if kind == Kind::TimedOut && self.pace.was_overtaken(now, request.sent_at) {
             return;
         }
         let is_certain = is_blameless || self.health.needs_probes();

@@ -104,7 +104,7 @@ impl Machine {
         let (load, is_half) = (self.in_flight.len() + 1, split_at.is_some());
         self.bytes_in_flight += bytes;
         self.in_flight
-            .insert(id, InFlight { id, items: items.clone(), bytes, tries, is_half, sent_at: now, load });
+            .insert(id, InFlight { items: items.clone(), bytes, tries, is_half, sent_at: now, load });
         Some(Request { id, items, is_batch: self.policy.batch.is_some(), attempt: tries.attempts + 1 })
     }
 

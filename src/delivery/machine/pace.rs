@@ -91,6 +91,9 @@ pub struct Pace {
     credibility: f64,
     /// The smoothed time to an answer, and what that is when the receiver has nothing else to do.
     latency: Option<(Duration, Duration)>,
+    /// Of the requests that were answered, the last to leave: when it did, and how long it took.
+    latest_answered: (Moment, Duration),
+    last_answer: Moment,
     /// When the latest run of good answers began, and how long it is.
     good_run: (Moment, u32),
     last_start: Moment,
@@ -107,6 +110,8 @@ impl Default for Pace {
             reduced: None,
             credibility: 1.0,
             latency: None,
+            latest_answered: Default::default(),
+            last_answer: Moment::default(),
             good_run: Default::default(),
             last_start,
             next_permitted,
@@ -174,11 +179,22 @@ impl Pace {
         self.credibility >= 2.0 * LEAST_CREDIBILITY
     }
 
-    pub fn note_latency(&mut self, took: Duration, load: usize) {
+    pub fn note_latency(&mut self, now: Moment, sent_at: Moment, load: usize) {
+        let took = now.since(sent_at);
+        // Requests that leave together reach the receiver in any order.
+        let was_first = load == 1 && self.last_answer <= sent_at;
+        (self.last_answer, self.latest_answered) = (now, self.latest_answered.max((sent_at, took)));
         let (smoothed, idle) = self.latency.unwrap_or((took, took));
         let smoothed = (3 * smoothed + took) / 4;
-        let idle = if load == 1 { (idle + took) / 2 } else { idle };
+        let idle = if was_first { (idle + took) / 2 } else { idle };
         self.latency = Some((smoothed, if smoothed < idle / 2 { smoothed } else { idle }));
+    }
+
+    /// A receiver with a queue answers in order. If a request that left clearly later was quick, this one
+    /// is slow by itself.
+    pub fn was_overtaken(&self, now: Moment, sent_at: Moment) -> bool {
+        let (later_sent_at, took) = self.latest_answered;
+        later_sent_at > sent_at + took / 2 && took <= now.since(sent_at) / 2
     }
 
     /// Whether requests queue up at the receiver, for a good part of their time-out.

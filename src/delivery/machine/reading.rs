@@ -7,7 +7,7 @@ use rand::RngExt;
 use super::failure::Kind;
 use super::prefetch::{bytes_of, events_of};
 use super::store_requests::Prepared;
-use super::{Budget, Envelope, Machine, RequestId};
+use super::{Budget, Envelope, Machine};
 use crate::store::{Claimed, Item, Outcome, Start, Tries, Want};
 use crate::time::Moment;
 
@@ -26,8 +26,6 @@ pub struct Reading {
     /// The last read was refused its memory.
     pub is_starved: bool,
     pub is_responsive: bool,
-    /// The last to leave of the requests that were answered, and how long it took.
-    pub latest_answered: (RequestId, Duration),
     /// Events answered lately. A stuck endpoint reads next to nothing ahead.
     demand: usize,
     /// Of the events last read.
@@ -43,7 +41,6 @@ impl Default for Reading {
             reserved: 0,
             is_starved: false,
             is_responsive: false,
-            latest_answered: Default::default(),
             demand: 0,
             event_bytes: 1024,
             least_bytes: 0,
@@ -53,9 +50,8 @@ impl Default for Reading {
 }
 
 impl Reading {
-    pub fn note_answer(&mut self, id: RequestId, took: Duration, events: usize) {
+    pub fn note_answer(&mut self, events: usize) {
         self.is_responsive = true;
-        self.latest_answered = self.latest_answered.max((id, took));
         self.demand = (self.demand + 2 * events).min(MOST_EVENTS);
     }
 }

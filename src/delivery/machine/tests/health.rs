@@ -62,6 +62,26 @@ fn one_worker_gets_few_repeats() {
 }
 
 #[test]
+fn one_worker_gets_few_repeats_in_whatever_order_a_burst_reaches_it() {
+    for seed in 0..50 {
+        let mut places: Vec<_> = (1..=32).map(seconds).collect();
+        rand::seq::SliceRandom::shuffle(&mut places[..], &mut SmallRng::seed_from_u64(seed));
+        let mut free_at = seconds(32);
+        let mut rig = Rig::new(Policy::default(), move |sent| {
+            let done_at = places.pop().unwrap_or_else(|| {
+                free_at = free_at.max(sent.at) + seconds(1);
+                free_at
+            });
+            Answer { after: done_at - sent.at, ..status(200) }
+        });
+        rig.submit(60);
+        rig.run(seconds(95));
+        assert_eq!((rig.delivered(), rig.alarms()), (60, 0), "seed {seed}");
+        assert!(rig.sent.len() <= 60 + 33, "{} with seed {seed}", rig.sent.len());
+    }
+}
+
+#[test]
 fn a_throttled_endpoint_spends_no_attempt_and_raises_no_alarm() {
     for slides in [false, true] {
         let refusal = Answer { retry_after: Some(seconds(1)), ..status(429) };
