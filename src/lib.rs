@@ -21,6 +21,7 @@ pub mod routing;
 pub mod server;
 pub mod spool;
 pub mod store;
+pub mod telemetry;
 pub mod template;
 pub mod text;
 pub mod time;

@@ -7,15 +7,17 @@ use parking_lot::RwLock;
 use crate::event::{Draft, OWN_PREFIX, Refusal};
 use crate::routing::Router;
 use crate::store::{Store, Submission};
+use crate::telemetry::Tracer;
 
 pub struct Spool {
     pub store: Arc<Store>,
+    pub tracer: Tracer,
     router: RwLock<Router>,
 }
 
 impl Spool {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, router: RwLock::default() }
+        Self { store, tracer: Tracer::default(), router: RwLock::default() }
     }
 
     pub fn set_router(&self, router: Router) {

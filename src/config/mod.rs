@@ -16,6 +16,7 @@ mod snapshot;
 mod source;
 mod table;
 mod target;
+mod telemetry;
 mod value;
 mod wire;
 
@@ -43,7 +44,7 @@ use crate::transport::Network;
 
 pub const DEFAULT_PATH: &str = "/etc/hookspool/config.toml";
 
-const SECTIONS: [&str; 10] = [
+const SECTIONS: [&str; 11] = [
     "include",
     "listen",
     "portal",
@@ -51,6 +52,7 @@ const SECTIONS: [&str; 10] = [
     "limits",
     "network",
     "log",
+    "telemetry",
     "defaults",
     "endpoint",
     "event_type",
@@ -67,6 +69,7 @@ pub struct Config {
     pub intake: IntakeLimits,
     pub network: Arc<Network>,
     pub log: Log,
+    pub telemetry: Option<Arc<crate::telemetry::Settings>>,
     pub catalogue: Catalogue,
     pub endpoints: Endpoints,
     pub snapshot: Arc<Snapshot>,
@@ -99,6 +102,7 @@ impl Config {
         }
 
         let (configured_dir, storage) = daemon::storage(&top.section("storage")?)?;
+        let network = Arc::new(daemon::network(&top.section("network")?)?);
         let mut config = Self {
             listen: listen::read(&top.section("listen")?, &mut warnings)?,
             portal: top
@@ -106,7 +110,8 @@ impl Config {
             data_dir: configured_dir,
             storage,
             intake: daemon::intake(&top.section("limits")?)?,
-            network: Arc::new(daemon::network(&top.section("network")?)?),
+            telemetry: telemetry::read(&top.section("telemetry")?, &network, &mut warnings)?,
+            network,
             log: daemon::log(&top.section("log")?)?,
             catalogue: event_types::read(&all_of("event_type", &files)?)?,
             endpoints: Endpoints::default(),

@@ -78,10 +78,13 @@ impl Daemon {
             logging,
         });
         daemon.drivers.set_limits(config.intake.max_requests, config.intake.max_delivery_memory);
+        daemon.spool.tracer.configure(config.telemetry.clone());
         // A driver may have news for another endpoint as soon as it starts.
         daemon.spool.set_router(router(&config));
         daemon.start_or_update(config.endpoints.values(), &config.network).await;
         tokio::spawn(storage_watch::run(daemon.spool.clone()));
+        let spool = daemon.spool.clone();
+        tokio::spawn(async move { spool.tracer.export().await });
         tokio::spawn(free_memory::run());
         daemon
     }
@@ -94,6 +97,10 @@ impl Daemon {
 
     pub fn config(&self) -> Arc<Config> {
         self.config.load_full()
+    }
+
+    pub async fn flush_spans(&self) {
+        self.spool.tracer.flush().await;
     }
 
     pub async fn change(&self) -> Change<'_> {
@@ -126,6 +133,7 @@ impl Daemon {
         need_restart.iter().for_each(|key| warn!("`{key}` has changed, which needs a restart"));
 
         self.logging.set_level(config.log.level);
+        self.spool.tracer.configure(config.telemetry.clone());
         self.store.set_limits(config.storage);
         self.intake.set_limits(config.intake);
         self.drivers.set_limits(config.intake.max_requests, config.intake.max_delivery_memory);

@@ -3,6 +3,7 @@
 //! A [`machine`] decides and does no I/O. A [`driver`] task for each endpoint carries that out.
 
 mod answer;
+mod attempt_span;
 mod budget;
 mod driver;
 mod drivers;

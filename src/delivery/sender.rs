@@ -8,12 +8,13 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 
 use super::machine::{Envelope, Failure, Request, Settings, Symptom};
-use super::{answer, quick_reply};
+use super::{answer, attempt_span, quick_reply};
 use crate::config::Endpoint;
 use crate::event::{Event, Id};
 use crate::format::{self, Message};
 use crate::spool::Spool;
 use crate::store::{Attempt, Fingerprint, Item, Runs, Verdict};
+use crate::telemetry::AttemptTrace;
 use crate::text::clipped;
 use crate::time::WallTime;
 use crate::transport::{Client, Patience, Response};
@@ -37,6 +38,7 @@ struct Outgoing {
     envelope: Envelope,
     events: Runs,
     attempt: u32,
+    trace: AttemptTrace,
 }
 
 impl Sender {
@@ -49,9 +51,12 @@ impl Sender {
         let (accepted_at, tenant) = (items[0].prepared.accepted_at, items[0].prepared.tenant.clone());
         let may_reply = self.endpoint.wire.format.conventions().quick_replies && !items[0].wait.own;
         let envelope = if is_batch { self.batch(&items) } else { items[0].prepared.clone() };
+        let contexts = items.iter().map(|item| item.prepared.traceparent);
+        let trace = AttemptTrace::begin(&self.spool.tracer, contexts, is_batch);
         drop(items);
         let has_reply = |headers: &HeaderMap| may_reply && quick_reply::is_announced(headers);
-        let (mut delivery, response) = self.send(Outgoing { envelope, events, attempt }, has_reply).await;
+        let (mut delivery, response) =
+            self.send(Outgoing { envelope, events, attempt, trace }, has_reply).await;
         if let Some(response) =
             response.filter(|response| delivery.reply.is_ok() && has_reply(&response.headers))
         {
@@ -69,14 +74,13 @@ impl Sender {
         if self.endpoint.policy.batch.is_some() {
             envelope.body = [b"[", &*envelope.body, b"]"].concat().into();
         }
-        self.send(Outgoing { envelope, events: Runs::default(), attempt: 1 }, |_| false).await.0
+        self.send(self.check(envelope), |_| false).await.0
     }
 
     pub async fn handshake(&self) -> Delivery {
         let challenge = format::random_text(CHALLENGE_LENGTH);
         let envelope = self.unstored(self.endpoint.wire.handshake(&challenge));
-        let (mut delivery, response) =
-            self.send(Outgoing { envelope, events: Runs::default(), attempt: 1 }, |_| true).await;
+        let (mut delivery, response) = self.send(self.check(envelope), |_| true).await;
         if delivery.reply.is_ok()
             && !response.is_some_and(|response| format::answers_challenge(&response.body, &challenge))
         {
@@ -110,6 +114,7 @@ impl Sender {
             kind: if is_mixed { CompactString::const_new("batch") } else { first.kind.clone() },
             tenant: None,
             accepted_at: first.accepted_at,
+            traceparent: None,
             body: body.into(),
         }
     }
@@ -120,9 +125,9 @@ impl Sender {
         outgoing: Outgoing,
         needs_body: impl Fn(&HeaderMap) -> bool + Sync,
     ) -> (Delivery, Option<Response>) {
-        let Outgoing { envelope: Envelope { id, kind, body, .. }, events, attempt: number } = outgoing;
+        let Outgoing { envelope: Envelope { id, kind, body, .. }, events, attempt: number, trace } = outgoing;
         let (at, started) = (WallTime::now(), Instant::now());
-        let headers = self.sign(&Message {
+        let mut headers = self.sign(&Message {
             endpoint: &self.endpoint.name,
             id: &id,
             seq: events.span().start,
@@ -130,6 +135,10 @@ impl Sender {
             body: &body,
             at,
         });
+        let is_configured = |name: &HeaderName| {
+            self.endpoint.target.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name.as_str()))
+        };
+        headers.extend(trace.header().filter(|(name, _)| !is_configured(name)));
         let patience =
             |headers: &HeaderMap| if needs_body(headers) { Patience::UntilTimeout } else { Patience::Brief };
         let (reply, response) = match self.client.post(&headers, body, patience).await {
@@ -162,6 +171,10 @@ impl Sender {
                 .map(|response| answer::headers_to_keep(&self.endpoint, &response.headers))
                 .unwrap_or_default(),
         };
+        if let Some(mut span) = trace.span {
+            attempt_span::describe(&mut span, &self.endpoint, &attempt, reply.as_ref().err());
+            self.spool.tracer.finish(*span);
+        }
         (Delivery { attempt, reply, accepted_at: None }, response)
     }
 
@@ -172,6 +185,12 @@ impl Sender {
             headers.extend(name.parse().ok().zip(value.parse().ok()))
         });
         headers
+    }
+
+    /// A test or a handshake, which is of no producer's trace.
+    fn check(&self, envelope: Envelope) -> Outgoing {
+        let trace = AttemptTrace::begin(&self.spool.tracer, std::iter::empty(), false);
+        Outgoing { envelope, events: Runs::default(), attempt: 1, trace }
     }
 
     fn unstored(&self, rendered: Result<(Event, Vec<u8>), String>) -> Envelope {

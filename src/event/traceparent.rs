@@ -13,6 +13,12 @@ pub struct TraceParent {
 }
 
 impl TraceParent {
+    pub const SAMPLED: u8 = 1;
+
+    pub fn is_sampled(self) -> bool {
+        self.flags & Self::SAMPLED != 0
+    }
+
     fn read(text: &str) -> Option<Self> {
         let mut parts = text.trim().split('-');
         let [version] = from_hex(parts.next()?)?;

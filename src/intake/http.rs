@@ -15,6 +15,7 @@ use super::{GZIP_MAGIC, Intake, RECEIPT_SIZE, gzip, route_to};
 use crate::event::{Code, Drafts, Refusal, check_id, cloud_event};
 use crate::name::QueueId;
 use crate::store::{Receipt, Submission};
+use crate::telemetry::Acceptances;
 use crate::text;
 use crate::units::{show_duration, show_size};
 
@@ -64,13 +65,13 @@ impl Intake {
             (body, room_to_unpack) = Box::pin(self.unpack(body)).await?;
         }
         let _room_to_store = self.budget.room_to_store(body.len()).await;
-        let (submission, is_bulk) = if body.len() <= MOST_PARSED_IN_PLACE {
+        let (submission, spans, is_bulk) = if body.len() <= MOST_PARSED_IN_PLACE {
             self.parse(&head.headers, body, only)?
         } else {
             let intake = self.clone();
             crate::blocking(move || intake.parse(&head.headers, body, only)).await?
         };
-        let receipts = self.commit(submission).await?;
+        let receipts = self.commit(submission, spans).await?;
         let json = to_json(&receipts, is_bulk);
         Ok(Bytes::from_owner(Answer { json, _room: [room_to_read, room_to_unpack] }))
     }
@@ -127,7 +128,7 @@ impl Intake {
         headers: &HeaderMap,
         body: Bytes,
         only: Option<QueueId>,
-    ) -> Result<(Submission, bool), Refusal> {
+    ) -> Result<(Submission, Acceptances, bool), Refusal> {
         let mut text = text::decode(&body).map_err(|why| Code::Malformed.because(why))?;
         if cloud_event::is_binary(headers) {
             text = cloud_event::structured(headers, &text)?.into();
@@ -137,6 +138,7 @@ impl Intake {
         let traceparent = headers.get(&TRACEPARENT).and_then(|value| value.to_str().ok()?.parse().ok());
         let mut drafts = Drafts::new(&text, self.limits().max_event_size);
         let mut submission = Submission::with_capacity(text.len() + 32);
+        let mut spans = Acceptances::new(&self.spool.tracer);
         while let Some(draft) = drafts.next() {
             let mut draft = draft?;
             draft.traceparent = draft.traceparent.or(traceparent);
@@ -145,6 +147,7 @@ impl Intake {
             {
                 draft.id = Some(id_in(key)?.into());
             }
+            spans.begin(&self.spool.tracer, &mut draft);
             match &only {
                 None => self.spool.route(&draft, &mut submission),
                 Some(queue) => {
@@ -152,7 +155,7 @@ impl Intake {
                 }
             }
         }
-        Ok((submission, drafts.is_bulk()))
+        Ok((submission, spans, drafts.is_bulk()))
     }
 }
 

@@ -13,6 +13,7 @@ use super::budget::Room;
 use super::{Intake, RECEIPT_SIZE, replies};
 use crate::event::{Code, Refusal, parse_one};
 use crate::store::{Receipt, Submission};
+use crate::telemetry::Acceptances;
 use crate::text::sniff_encoding;
 use crate::units::{show_duration, show_size};
 
@@ -45,6 +46,7 @@ impl Intake {
     fn store_lines<'a>(&'a self, text: &[u8], room: [Room; 2]) -> Replies<'a> {
         let max_event_size = self.limits().max_event_size;
         let (mut submission, mut faults, mut start) = (Submission::with_capacity(text.len()), Vec::new(), 0);
+        let mut spans = Acceptances::new(&self.spool.tracer);
         for end in memchr::memchr_iter(b'\n', text).chain([text.len()]) {
             let line = str::from_utf8(&text[std::mem::replace(&mut start, end + 1)..end]);
             let event = match line.map(|line| line.trim_start_matches('\u{feff}').trim_ascii()) {
@@ -52,9 +54,13 @@ impl Intake {
                 Ok(line) => parse_one(line, max_event_size),
                 Err(_) => Err(Code::Malformed.because("the line is not valid UTF-8")),
             };
-            faults.push(event.map(|event| self.spool.route(&event, &mut submission)).err());
+            let routed = event.map(|mut event| {
+                spans.begin(&self.spool.tracer, &mut event);
+                self.spool.route(&event, &mut submission)
+            });
+            faults.push(routed.err());
         }
-        let stored = self.commit_each(submission);
+        let stored = self.commit_each(submission, spans);
         async move {
             let _room = room;
             self.replies(&faults, stored.await)

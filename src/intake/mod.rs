@@ -22,6 +22,7 @@ use crate::config::IntakeLimits;
 use crate::event::Refusal;
 use crate::spool::Spool;
 use crate::store::{Receipt, Submission};
+use crate::telemetry::Acceptances;
 
 /// The bytes of a usual receipt.
 const RECEIPT_SIZE: usize = 80;
@@ -61,16 +62,31 @@ impl Intake {
     }
 
     /// Stores all of the events or none. They are on their way to the disk before the future is first polled.
-    fn commit(&self, submission: Submission) -> impl Future<Output = Result<Vec<Receipt>, Refusal>> {
+    fn commit(
+        &self,
+        submission: Submission,
+        spans: Acceptances,
+    ) -> impl Future<Output = Result<Vec<Receipt>, Refusal>> {
         let (started, stored) = (Instant::now(), self.spool.store.submit(submission));
-        async move { stored.await.inspect(|receipts| self.note_commit(started, receipts.iter())) }
+        async move {
+            let stored = stored.await;
+            spans.finish(&self.spool.tracer, |place| {
+                stored.as_ref().map(|receipts| receipts.get(place)).transpose()
+            });
+            stored.inspect(|receipts| self.note_commit(started, receipts.iter()))
+        }
     }
 
     /// As [`Self::commit`], but one tenant's full backlog refuses no other's events.
-    fn commit_each(&self, submission: Submission) -> impl Future<Output = Vec<Result<Receipt, Refusal>>> {
+    fn commit_each(
+        &self,
+        submission: Submission,
+        spans: Acceptances,
+    ) -> impl Future<Output = Vec<Result<Receipt, Refusal>>> {
         let (started, stored) = (Instant::now(), self.spool.store.submit_each(submission));
         async move {
             let answers = stored.await;
+            spans.finish(&self.spool.tracer, |place| answers.get(place).map(Result::as_ref));
             self.note_commit(started, answers.iter().flatten());
             answers
         }

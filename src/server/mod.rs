@@ -118,7 +118,8 @@ impl Server {
             }
         }
         let store = self.daemon.store.clone();
-        crate::blocking(move || store.close()).await?;
+        let (closed, ()) = tokio::join!(crate::blocking(move || store.close()), self.daemon.flush_spans());
+        closed?;
         info!("stopped");
         Ok(())
     }

@@ -102,11 +102,11 @@ impl SecretUrl {
         self
     }
 
-    pub(super) fn host(&self) -> &str {
+    pub fn host(&self) -> &str {
         self.0.host_str().unwrap_or_default()
     }
 
-    pub(super) fn port(&self) -> u16 {
+    pub fn port(&self) -> u16 {
         self.0.port_or_known_default().unwrap_or(80)
     }
 

@@ -36,5 +36,6 @@ mod shared_ids;
 mod templates;
 mod tenants;
 mod tls;
+mod trace_context;
 mod typing;
 mod upgrade;

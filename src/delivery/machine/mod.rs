@@ -41,7 +41,7 @@ use store_requests::StoreRequests;
 pub use store_requests::{StoreReply, StoreRequest};
 
 use crate::config::Policy;
-use crate::event::{Event, Id, Seq};
+use crate::event::{Event, Id, Seq, TraceParent};
 use crate::store::{Fingerprint, Item, Outcome, StoredHealth};
 use crate::time::{Moment, WallTime};
 
@@ -52,13 +52,14 @@ pub struct Envelope {
     pub kind: CompactString,
     pub tenant: Option<CompactString>,
     pub accepted_at: WallTime,
+    pub traceparent: Option<TraceParent>,
     pub body: Bytes,
 }
 
 impl Envelope {
     pub fn new(id: Id, event: &Event, body: Bytes) -> Self {
-        let Event { kind, tenant, accepted_at, .. } = *event;
-        Self { id, kind: kind.into(), tenant: tenant.map(Into::into), accepted_at, body }
+        let Event { kind, tenant, accepted_at, traceparent, .. } = *event;
+        Self { id, kind: kind.into(), tenant: tenant.map(Into::into), accepted_at, traceparent, body }
     }
 }
 

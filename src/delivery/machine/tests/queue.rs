@@ -194,7 +194,14 @@ impl Queue {
             let event = self.events.get_mut(&seq).unwrap();
             event.claimed = true;
             let (accepted_at, body) = (WallTime::from_millis(0), vec![0; event.size].into());
-            let envelope = Envelope { id: "".into(), kind: "".into(), tenant: None, accepted_at, body };
+            let envelope = Envelope {
+                id: "".into(),
+                kind: "".into(),
+                tenant: None,
+                accepted_at,
+                traceparent: None,
+                body,
+            };
             Item {
                 seq,
                 wait: event.wait,
