@@ -111,6 +111,8 @@ enum Command {
     Check,
     Send(send::Send),
     Status(status::Show),
+    /// Exit with 0 if the daemon runs and its disk takes events, as a container's health check
+    Health,
     Events(events::Events),
     Log(history::Log),
     Attempt(events::Attempt),
@@ -146,6 +148,7 @@ pub fn main() -> ExitCode {
         Command::Check => daemon::check(&globals),
         Command::Send(send) => send.run(&globals),
         Command::Status(status) => status.run(&globals),
+        Command::Health => status::health(&globals),
         Command::Events(events) => events.run(&globals),
         Command::Attempt(attempt) => attempt.run(&globals),
         Command::Portal(command) => command.run(&globals),

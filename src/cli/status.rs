@@ -1,12 +1,12 @@
-//! `status` and `reload`.
+//! `status`, `health` and `reload`.
 
 use clap::Args;
 
 use super::client::Client;
 use super::output::{self, paint};
 use super::{Globals, Outcome};
-use crate::admin::Severity;
 use crate::admin::status::{EndpointStatus, Reload, Status, StatusQuery};
+use crate::admin::{HEALTH_PATH, Severity};
 use crate::text::{count, excerpt, grouped, printable};
 use crate::units::show_size;
 
@@ -108,6 +108,10 @@ fn row(endpoint: &EndpointStatus) -> [String; 7] {
         endpoint.oldest_pending_at.map_or("-".into(), |at| at.relative()),
         latest,
     ]
+}
+
+pub fn health(globals: &Globals) -> Outcome {
+    Client::admin(globals)?.get(HEALTH_PATH, &())?.show(|_: serde::de::IgnoredAny| output::line("ok"))
 }
 
 pub fn reload(globals: &Globals) -> Outcome {

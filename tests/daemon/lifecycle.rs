@@ -198,3 +198,10 @@ fn systemd_hears_of_readiness_then_of_life_then_of_the_stop() {
     daemon.signal(Signal::TERM);
     wait_until("the stop", || hear().contains("STOPPING=1"));
 }
+
+#[test]
+fn health_succeeds_only_while_the_daemon_runs() {
+    let daemon = Daemon::start("");
+    assert_eq!(daemon.cli("health").ok().trim(), "ok");
+    daemon.stop().cli("health").fails(69, "cannot reach the daemon");
+}
