@@ -57,7 +57,8 @@ pub async fn preview(
 }
 
 impl Preview {
-    /// `event` is JSON text, and has `tenant` unless it names one. This may take a while, since it runs the endpoint's template.
+    /// `event` is JSON text, and has `tenant` unless it names one.
+    /// This may take a while, since it runs the endpoint's template.
     pub fn of(
         endpoint: &Endpoint,
         event: &str,

@@ -29,7 +29,9 @@ fn content(
     let is_purge = attempt.outcome == Outcome::Purged;
     html! {
         div.title { div {
-            h1 { @if is_purge { (count(attempt.events, "event")) } @else { (attempt.kind) } " " (badge(attempt.outcome)) }
+            h1 {
+                @if is_purge { (count(attempt.events, "event")) } @else { (attempt.kind) } " " (badge(attempt.outcome))
+            }
             p.muted {
                 "To " (visit.endpoint_link(&attempt.endpoint)) ", " (time(attempt.time))
                 @if !is_purge { " · try " (attempt.attempt) " · took " (attempt.duration()) }

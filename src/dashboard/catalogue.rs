@@ -20,7 +20,9 @@ async fn content(visit: &Visit, query: Result<Params<CatalogueQuery>, Refusal>) 
     let format = query.format.clone();
     let Json(types) = event_types::list(visit.caller(), Params(query)).await?;
     Ok(html! {
-        div.title { div { h1 { "Event types" } p.muted { "What an endpoint can ask for, and how it can narrow each." } } }
+        div.title {
+            div { h1 { "Event types" } p.muted { "What an endpoint can ask for, and how it can narrow each." } }
+        }
         @if visit.caller.is_operator() {
             form.filters action="event-types" {
                 (choice_filter("Format", "format", &FORMATS.map(|format| format.name()), format.as_deref()))

@@ -30,7 +30,9 @@ async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
         div.title #heading data-live {
             div {
                 h1 { "Dead queue" }
-                p.muted { "Events that could not be delivered. A replayed one keeps its id, and starts its retries afresh." }
+                p.muted {
+                    "Events that could not be delivered. A replayed one keeps its id, and starts its retries afresh."
+                }
             }
             @if !found.items.is_empty() { (visit.form("dead", html! { div.buttons {
                 (hidden("endpoint", query.endpoint.as_deref()))

@@ -171,7 +171,10 @@ fn recovery(visit: &Visit, status: &EndpointStatus) -> Markup {
     html! {
         @if status.state != State::Removed { section.card {
             h2 { "Send again" }
-            p.muted { "From a time such as " code { "2026-01-31T09:30Z" } ", or from " code { "2h" } " or " code { "7d" } " ago. You see how many first." }
+            p.muted {
+                "From a time such as " code { "2026-01-31T09:30Z" } ", or from " code { "2h" }
+                " or " code { "7d" } " ago. You see how many first."
+            }
             (visit.form("dead", html! { div.inline {
                 (hidden("endpoint", Some(name))) (hidden("back", Some(&path)))
                 (since("Died since")) button { "Recover dead events" }
@@ -185,7 +188,9 @@ fn recovery(visit: &Visit, status: &EndpointStatus) -> Markup {
             p.muted { "Neither can be undone. You are asked first." }
             div.inline {
                 button.danger name="action" value="purge" { "Drop pending events" }
-                @if status.source == Some(Origin::Api) { button.danger name="action" value="delete" { "Delete the endpoint" } }
+                @if status.source == Some(Origin::Api) {
+                    button.danger name="action" value="delete" { "Delete the endpoint" }
+                }
             }
         })) }
     }

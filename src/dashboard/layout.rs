@@ -57,7 +57,9 @@ impl Site {
     pub fn entrance(&self) -> Response {
         let text = html! {
             noscript { p { "These pages need JavaScript." } }
-            p #no-link hidden { "This page opens only through a link from your application. Go back there, and open it again." }
+            p #no-link hidden {
+                "This page opens only through a link from your application. Go back there, and open it again."
+            }
         };
         self.document(StatusCode::OK, "Welcome", self.notice(text))
     }

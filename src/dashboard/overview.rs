@@ -74,7 +74,9 @@ async fn content(visit: &Visit, view: Result<Params<View>, Refusal>) -> Result<M
             (endpoints(visit, &all, &view))
         }
         @if is_full { p.more { "You have as many endpoints as you may. Delete one to add another." } }
-        @if let Some(daemon) = daemon { footer { "hookspool " (daemon.version) ", started " (time(daemon.started_at)) } }
+        @if let Some(daemon) = daemon {
+            footer { "hookspool " (daemon.version) ", started " (time(daemon.started_at)) }
+        }
     })
 }
 
@@ -112,7 +114,9 @@ fn figures(all: &[EndpointStatus], daemon: Option<&Status>, tenant: Option<&str>
             a href=(link_to("dead", &[("tenant", tenant)])) { "see the dead queue" }
         }))
         @if let Some(Status { storage, .. }) = daemon.filter(|_| tenant.is_none()) {
-            (figure("Storage", html! { (show_size(storage.used_bytes)) }, html! { "of " (show_size(storage.max_size)) }))
+            (figure("Storage", html! { (show_size(storage.used_bytes)) }, html! {
+                "of " (show_size(storage.max_size))
+            }))
         }
     } }
 }

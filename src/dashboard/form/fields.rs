@@ -27,7 +27,8 @@ fn lines(form: &Form, name: &str, label: &str, placeholder: &str, hint: &str) ->
     let text = form.get(name).unwrap_or_default();
     html! { label.field {
         (label)
-        textarea name=(name) rows=(text.lines().count().clamp(3, 14)) placeholder=(placeholder) spellcheck="false" { (text) }
+        textarea name=(name) rows=(text.lines().count().clamp(3, 14)) placeholder=(placeholder)
+            spellcheck="false" { (text) }
         small { (hint) }
     } }
 }
@@ -51,12 +52,16 @@ impl Editor<'_> {
             div.card.fields { (self.address(form)) }
             div.card.fields { (self.events(form)) }
             (folded("Narrow it further", "Keywords, or a condition of your own", uses(&["keywords", "when"]), html! {
-                (line(form, "keywords", "Keywords", "refund, urgent", "A message is sent only if its text has one of them."))
+                (line(form, "keywords", "Keywords", "refund, urgent",
+                    "A message is sent only if its text has one of them."))
                 (line(form, "when", "Condition", "payload.total > 100", "An event is sent only if this holds."))
             }))
-            (folded("Batches and order", "Several events in one request, or one after another", uses(&["batch"]) || is_ordered, pace(form)))
-            (folded("Authentication", "Your own secret, headers or OAuth2", uses(&["secret", "headers", "token_url"]), self.credentials(form)))
-            (folded("Template and preview", "Shape the body, and see the request", uses(&["template"]) || preview.is_some(), template(form, preview)))
+            (folded("Batches and order", "Several events in one request, or one after another",
+                uses(&["batch"]) || is_ordered, pace(form)))
+            (folded("Authentication", "Your own secret, headers or OAuth2",
+                uses(&["secret", "headers", "token_url"]), self.credentials(form)))
+            (folded("Template and preview", "Shape the body, and see the request",
+                uses(&["template"]) || preview.is_some(), template(form, preview)))
             @if self.visit.caller.is_operator() {
                 @let in_use = uses(&["timeout", "concurrency", "rate_limit", "max_backlog", "verify"]);
                 (folded("Limits", "A tenant cannot change these", in_use, limits(form)))
@@ -71,7 +76,10 @@ impl Editor<'_> {
                 "URL"
                 input type="url" name="url" value=[form.get("url")] placeholder="https://example.com/hooks" required
                     autocomplete="off";
-                small { "Where the requests go. It must be a public address" @if is_operator { ", or one in " code { "network.allow" } } "." }
+                small {
+                    "Where the requests go. It must be a public address"
+                    @if is_operator { ", or one in " code { "network.allow" } } "."
+                }
             }
             (line(form, "description", "Description", "what it is for", ""))
             @if is_operator { div.pair {
@@ -102,7 +110,8 @@ impl Editor<'_> {
                 }
                 (subscriptions::kept(form))
             }
-            (line(form, "patterns", "Other event types", "order.*, invoice.paid", "A * stands for any run of characters."))
+            (line(form, "patterns", "Other event types", "order.*, invoice.paid",
+                "A * stands for any run of characters."))
         }
     }
 
@@ -112,7 +121,8 @@ impl Editor<'_> {
         html! {
             @if self.name.is_none() { (line(form, "secret", "Signing secret", "generated", "")) }
             (lines(form, "headers", "Headers", "X-Api-Key: 5f2c9a", &hint))
-            (line(form, "token_url", "OAuth2 token URL", "https://example.com/oauth/token", "With this, each request carries a token got by client credentials."))
+            (line(form, "token_url", "OAuth2 token URL", "https://example.com/oauth/token",
+                "With this, each request carries a token got by client credentials."))
             div.pair {
                 (line(form, "client_id", "Client id", "", ""))
                 (line(form, "client_secret", "Client secret", unchanged, ""))
@@ -127,17 +137,26 @@ fn pace(form: &Form) -> Markup {
     html! {
         (switch(form, "batch", "Send in batches", "The body is then an array of events."))
         div.pair {
-            label.field { "Most events in a batch" input type="number" name="max_events" min="1" max="500" value=[form.get("max_events")]; }
-            label.field { "Longest wait, in seconds" input type="number" name="batch_timeout" min="1" max="60" value=[form.get("batch_timeout")]; }
+            label.field {
+                "Most events in a batch"
+                input type="number" name="max_events" min="1" max="500" value=[form.get("max_events")];
+            }
+            label.field {
+                "Longest wait, in seconds"
+                input type="number" name="batch_timeout" min="1" max="60" value=[form.get("batch_timeout")];
+            }
         }
         label.field { "Order" select name="ordered" {
-            @for (value, label) in ORDERS { option value=(value) selected[form.get("ordered") == Some(value)] { (label) } }
+            @for (value, label) in ORDERS {
+                option value=(value) selected[form.get("ordered") == Some(value)] { (label) }
+            }
         } }
     }
 }
 
 fn template(form: &Form, preview: Option<Markup>) -> Markup {
-    let hint = "Jinja, which sees type, id, timestamp, payload and context. In JSON, {{ x }} writes a whole value, quotes included.";
+    let hint = "Jinja, which sees type, id, timestamp, payload and context. \
+                In JSON, {{ x }} writes a whole value, quotes included.";
     html! {
         (lines(form, "template", "Template", r#"{"text": {{ "Paid: " ~ payload.total }}}"#, hint))
         (line(form, "content_type", "Content type", "application/json", ""))

@@ -93,7 +93,8 @@ pub fn picker(form: &Form, catalogue: &Catalogue, format: Option<&dyn Format>) -
     let (picker, types) = (picker_name(format), types(catalogue, format));
     html! { @if !types.is_empty() { div.types { @for known in types { div.type {
         label.choice {
-            input type="checkbox" name=(picker) value=(known.kind) checked[form.all(&picker).any(|kind| kind == known.kind)];
+            input type="checkbox" name=(picker) value=(known.kind)
+                checked[form.all(&picker).any(|kind| kind == known.kind)];
             span { (known.kind) small { (known.description) } }
         }
         @for filter in &known.filters {
