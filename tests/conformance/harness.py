@@ -18,6 +18,10 @@ HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 BINARY = os.environ["HOOKSPOOL"]
 
+# The daemon would send its spans to this host's collector.
+for variable in [name for name in os.environ if name.startswith("OTEL_")]:
+    del os.environ[variable]
+
 
 def wait_for(what, find):
     deadline = time.monotonic() + 90
