@@ -140,12 +140,19 @@ fn page(caller: &Caller, filter: &EventFilter) -> Result<Page<ListedEvent>, Refu
     while examined < MOST_EXAMINED {
         let (candidates, mut passing, mut has_older) =
             (store.events_before(&among, before, step)?, Vec::new(), false);
+        // A tenant's events lie far apart, so a second read costs as much as the first.
+        let (mut held, mut held_bytes) = (HashMap::new(), 0);
+        let lists_all_passing = filter.state.is_none() && filter.endpoint.is_none();
         store.read_events(&candidates, |event| {
             examined += 1;
             if filter.since.is_some_and(|since| event.accepted_at < since.0) {
                 has_older = true;
             } else if filter.passes(event) {
                 passing.push(event.seq);
+                if lists_all_passing && held_bytes < MOST_PAGE_BYTES {
+                    held_bytes += event.payload.len();
+                    held.insert(event.seq, (EventBody::of(event), event.accepted_at));
+                }
             }
         })?;
         for (seq, recipients) in recipients(caller, &passing)?.into_iter().rev() {
@@ -155,15 +162,16 @@ fn page(caller: &Caller, filter: &EventFilter) -> Result<Page<ListedEvent>, Refu
             if items.len() == size || bytes >= MOST_PAGE_BYTES {
                 return Ok(Page { items, next: Some((seq + 1).to_string()) });
             }
-            let mut recipients = Some(recipients);
-            store.read_events(&Runs::one(seq), |event| {
-                bytes += event.payload.len();
-                let routing = Routing {
-                    accepted_at: event.accepted_at,
-                    recipients: recipients.take().unwrap_or_default(),
-                };
-                items.push(ListedEvent { event: EventBody::of(event), routing });
-            })?;
+            let mut found = held.remove(&seq);
+            if found.is_none() {
+                store.read_events(&Runs::one(seq), |event| {
+                    found = Some((EventBody::of(event), event.accepted_at))
+                })?;
+            }
+            if let Some((event, accepted_at)) = found {
+                bytes += event.payload.get().len();
+                items.push(ListedEvent { event, routing: Routing { accepted_at, recipients } });
+            }
         }
         if candidates.is_empty() || has_older {
             return Ok(Page { items, next: None });
