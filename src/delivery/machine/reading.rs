@@ -108,7 +108,9 @@ impl Machine {
         let requests = free.max(self.reading.demand.div_ceil(per_request)).min(within_lead);
         let events = (requests * per_request).min(MOST_EVENTS);
         let (fresh, retries) = (self.prefetch.fresh().len(), self.prefetch.retries());
-        let wants_fresh = fresh < per_request.max(events / 2) && self.prefetch.fresh_bytes < bytes;
+        // A batch counts bodies alone, and must be full before reading stops.
+        let most_held = bytes + per_request * size_of::<Item<Envelope>>();
+        let wants_fresh = fresh < per_request.max(events / 2) && self.prefetch.fresh_bytes < most_held;
         let most_retries = requests.min(self.window());
         let wants_retries = retries <= most_retries / 2 && self.prefetch.retry_bytes < bytes;
         Want {
