@@ -122,3 +122,12 @@ fn a_batch_leaves_smaller_when_memory_is_short() {
     assert_eq!(rig.delivered(), 100);
     assert!(rig.most_memory_used <= 100_000, "{}", rig.most_memory_used);
 }
+
+#[test]
+fn an_event_just_short_of_a_full_batch_does_not_stall_those_behind_it() {
+    let mut rig = Rig::new(batching(20, 1 << 20), |_| status(200));
+    rig.submit_one((1 << 20) - 10, None, false);
+    rig.submit(3);
+    rig.run(seconds(100));
+    assert_eq!(rig.sent.iter().map(|sent| sent.events.len()).sum::<usize>(), 4);
+}
