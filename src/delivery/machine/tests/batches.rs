@@ -131,3 +131,30 @@ fn an_event_just_short_of_a_full_batch_does_not_stall_those_behind_it() {
     rig.run(seconds(100));
     assert_eq!(rig.sent.iter().map(|sent| sent.events.len()).sum::<usize>(), 4);
 }
+
+#[test]
+fn batches_of_very_mixed_sizes_never_stall() {
+    use rand::RngExt;
+    for seed in 0..60 {
+        let (mut random, mut chance) = (SmallRng::seed_from_u64(seed), SmallRng::seed_from_u64(!seed));
+        let mut rig = Rig::new(batching(20, 1 << 20), move |_| Answer {
+            after: millis(chance.random_range(0..30)),
+            ..status(if chance.random_ratio(1, 5) { 500 } else { 200 })
+        });
+        rig.store_takes = millis(seed % 3);
+        rig.memory.most = [128 << 20, 4 << 20][seed as usize % 2];
+        for _ in 0..10 {
+            for _ in 0..60 {
+                let sizes = [1_040_000..1 << 20, 500_000..1 << 20, 2000..60_000, 100..2000];
+                let size = sizes[random.random_range(0..30).min(3)].clone();
+                rig.submit_one(random.random_range(size), None, false);
+            }
+            rig.run(millis(random.random_range(0..300)));
+            if random.random() {
+                rig.crash();
+            }
+        }
+        rig.run(DAY);
+        assert_eq!(rig.delivered(), 600, "seed {seed}");
+    }
+}
