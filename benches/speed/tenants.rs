@@ -212,10 +212,10 @@ async fn refusing(report: &mut Report, count: usize) {
 }
 
 async fn registering(report: &mut Report) {
-    let (daemon, mut millis) = (Daemon::start("", None).await, Vec::new());
+    let (daemon, mut millis) = (Daemon::start("network.allow = ['127.0.0.1']", None).await, Vec::new());
     for number in 0..5200 {
         let keys = serde_json::json!({
-            "name": format!("e{number}"), "tenant": format!("t{number}"), "url": REFUSING, "secret": SECRET, "guard": false,
+            "name": format!("e{number}"), "tenant": format!("t{number}"), "url": REFUSING, "secret": SECRET,
         });
         let began = Instant::now();
         daemon.post("POST /v1/endpoints", &keys.to_string()).await;
