@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::machine::{Envelope, StoreReply, StoreRequest};
+use super::machine::{Envelope, LastRequest, StoreReply, StoreRequest};
 use super::shared_bodies;
 use crate::config::Endpoint;
 use crate::event::Event;
@@ -17,14 +17,17 @@ use crate::text::clipped;
 /// one. More threads than this would only queue for the store's locks.
 fn line_for(request: &StoreRequest) -> &'static Semaphore {
     static RESPONSIVE: Semaphore = Semaphore::const_new(4);
+    static UNTRIED: Semaphore = Semaphore::const_new(1);
     static WALKING_A_QUEUE: Semaphore = Semaphore::const_new(2);
     // Settling frees memory, so it does not wait for the reads that take more.
     static SETTLING: Semaphore = Semaphore::const_new(2);
     static READING: Semaphore = Semaphore::const_new(1);
     if request.retry_now || request.sweep.is_some() {
         &WALKING_A_QUEUE
-    } else if request.is_responsive {
+    } else if request.last == LastRequest::Answered {
         &RESPONSIVE
+    } else if request.last == LastRequest::None {
+        &UNTRIED
     } else if request.settlements.is_empty() {
         &READING
     } else {

@@ -11,7 +11,7 @@ use compact_str::CompactString;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::machine::{Budget, SlowReason};
+use super::machine::{Budget, LastRequest, SlowReason};
 use pool::{Account, Pool};
 
 /// Over all endpoints that are down. Up to 1,250 of them are each probed every 5 seconds.
@@ -112,12 +112,12 @@ impl Share {
 }
 
 impl Budget for Share {
-    fn take_request(&mut self, responsive: bool) -> bool {
-        self.requests.take(1, responsive)
+    fn take_request(&mut self, last: LastRequest) -> bool {
+        self.requests.take(1, last)
     }
 
-    fn take_memory(&mut self, bytes: usize, responsive: bool) -> bool {
-        self.memory.take(bytes, responsive)
+    fn take_memory(&mut self, bytes: usize, last: LastRequest) -> bool {
+        self.memory.take(bytes, last)
     }
 
     fn max_memory(&self) -> usize {

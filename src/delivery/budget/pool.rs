@@ -13,6 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::delivery::machine::LastRequest;
+
 #[derive(Default)]
 pub struct Pool {
     state: Mutex<State>,
@@ -120,7 +122,7 @@ impl Account {
     }
 
     /// If it says no, the account waits for its turn until [`Self::end_round`] finds it no longer asking.
-    pub fn take(&mut self, amount: usize, responsive: bool) -> bool {
+    pub fn take(&mut self, amount: usize, last: LastRequest) -> bool {
         let (holder, place, used) = (&self.holder, self.place, self.used);
         self.place = self.pool.change(|state| {
             place.and_then(|rank| state.waiting.remove(&rank));
@@ -131,12 +133,12 @@ impl Account {
                 return None;
             }
             let held_by_tenant = holder.held_by_tenant.load(Relaxed) - granted;
-            let eighths = Reverse(match (held_by_tenant, responsive) {
-                (0, true) => 8,
-                (0, false) => 7,
-                (_, true) => 6,
-                (_, false) if used == 0 => 5,
-                (_, false) => 4,
+            let eighths = Reverse(match (held_by_tenant, last) {
+                (0, LastRequest::Answered) => 8,
+                (0, LastRequest::None) => 7,
+                (0, LastRequest::Unanswered) | (_, LastRequest::Answered) => 6,
+                _ if used == 0 => 5,
+                _ => 4,
             });
             state.last_ticket += 1;
             let rank =
@@ -200,6 +202,10 @@ mod tests {
 
     use super::*;
 
+    const ANSWERED: LastRequest = LastRequest::Answered;
+    const UNTRIED: LastRequest = LastRequest::None;
+    const UNANSWERED: LastRequest = LastRequest::Unanswered;
+
     fn pool(total: usize) -> Arc<Pool> {
         let pool = Arc::<Pool>::default();
         pool.set_total(total);
@@ -210,8 +216,8 @@ mod tests {
         Account::new(pool.clone(), Arc::default(), Arc::default())
     }
 
-    fn take_all(account: &mut Account, most: usize, responsive: bool) -> usize {
-        let taken = (0..most).take_while(|_| account.take(1, responsive)).count();
+    fn take_all(account: &mut Account, most: usize, last: LastRequest) -> usize {
+        let taken = (0..most).take_while(|_| account.take(1, last)).count();
         account.end_round();
         taken
     }
@@ -224,13 +230,21 @@ mod tests {
     fn hanging_tenants_leave_room_for_a_newcomer_and_for_a_proven_one() {
         let pool = pool(4096);
         let mut hanging: Vec<_> = (0..1000).map(|_| tenant(&pool)).collect();
-        assert!(hanging.iter_mut().all(|account| take_all(account, 32, false) >= 1));
-        assert_eq!(take_all(&mut tenant(&pool), 32, false), 1);
-        assert_eq!(take_all(&mut tenant(&pool), 32, true), 32);
+        assert!(hanging.iter_mut().all(|account| take_all(account, 32, UNTRIED) >= 1));
+        assert_eq!(take_all(&mut tenant(&pool), 32, UNTRIED), 1);
+        assert_eq!(take_all(&mut tenant(&pool), 32, ANSWERED), 32);
 
         let mut more: Vec<_> = (0..5000).map(|_| tenant(&pool)).collect();
-        more.iter_mut().for_each(|account| _ = take_all(account, 32, false));
-        assert_eq!(take_all(&mut tenant(&pool), 32, true), 1);
+        more.iter_mut().for_each(|account| _ = take_all(account, 32, UNTRIED));
+        assert_eq!(take_all(&mut tenant(&pool), 32, ANSWERED), 1);
+    }
+
+    #[test]
+    fn a_newcomer_passes_any_number_of_tenants_that_are_known_to_fail() {
+        let pool = pool(64);
+        let mut failing: Vec<_> = (0..500).map(|_| tenant(&pool)).collect();
+        failing.iter_mut().for_each(|account| _ = take_all(account, 1, UNANSWERED));
+        assert_eq!(take_all(&mut tenant(&pool), 1, UNTRIED), 1);
     }
 
     #[test]
@@ -238,26 +252,26 @@ mod tests {
         let (pool, held) = (pool(80), Arc::<AtomicUsize>::default());
         let mut endpoints: Vec<_> =
             (0..500).map(|_| Account::new(pool.clone(), held.clone(), Arc::default())).collect();
-        assert_eq!(endpoints.iter_mut().map(|account| take_all(account, 32, false)).sum::<usize>(), 50);
+        assert_eq!(endpoints.iter_mut().map(|account| take_all(account, 32, UNTRIED)).sum::<usize>(), 50);
     }
 
     #[test]
     fn what_comes_free_goes_to_the_tenant_that_holds_least() {
         let pool = pool(16);
         let [mut large, mut small] = [(); 2].map(|()| tenant(&pool));
-        assert_eq!([take_all(&mut large, 99, true), take_all(&mut small, 99, true)], [12, 1]);
+        assert_eq!([take_all(&mut large, 99, ANSWERED), take_all(&mut small, 99, ANSWERED)], [12, 1]);
         large.set_used(10);
         assert!(is_woken(&small) && !is_woken(&large));
-        assert!(small.take(1, true) && !large.take(1, true));
+        assert!(small.take(1, ANSWERED) && !large.take(1, ANSWERED));
     }
 
     #[test]
     fn more_than_the_whole_pool_can_be_had_alone() {
         let pool = pool(100);
         let [mut first, mut second] = [(); 2].map(|()| tenant(&pool));
-        assert!(first.take(500, false) && !second.take(1, true));
+        assert!(first.take(500, UNTRIED) && !second.take(1, ANSWERED));
         drop(first);
-        assert!(is_woken(&second) && second.take(1, true));
+        assert!(is_woken(&second) && second.take(1, ANSWERED));
     }
 
     proptest! {
@@ -265,17 +279,17 @@ mod tests {
 
         #[test]
         fn the_total_holds_and_nothing_leaks(
-            steps in prop::collection::vec((0..6usize, 0..4u8, 1..20usize, any::<bool>()), 1..200),
+            steps in prop::collection::vec((0..6usize, 0..4u8, 1..20usize, prop::sample::select(vec![ANSWERED, UNTRIED, UNANSWERED])), 1..200),
         ) {
             let (pool, tenants) = (pool(40), [(); 3].map(|()| Arc::<AtomicUsize>::default()));
             let mut accounts: Vec<_> =
                 (0..6).map(|each| Account::new(pool.clone(), tenants[each % 3].clone(), Arc::default())).collect();
-            for (who, action, amount, responsive) in steps {
+            for (who, action, amount, last) in steps {
                 let account = &mut accounts[who];
                 match action {
                     0 => account.set_used(account.used.saturating_sub(amount)),
                     1 => account.end_round(),
-                    _ => _ = account.take(amount, responsive),
+                    _ => _ = account.take(amount, last),
                 }
                 let held: usize = accounts.iter().map(|each| each.used + each.holder.granted.load(Relaxed)).sum();
                 prop_assert!(pool.usage().0 == held && held <= 40);

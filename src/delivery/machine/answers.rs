@@ -9,7 +9,7 @@ use super::failure::Kind;
 use super::health::{Evidence, probe_interval};
 use super::pace::Congestion;
 use super::prefetch::{Group, events_of};
-use super::{Envelope, Failure, Machine, RequestId, SlowReason, Symptom};
+use super::{Envelope, Failure, LastRequest, Machine, RequestId, SlowReason, Symptom};
 use crate::store::{DeadCount, Item, Outcome, Runs, Tries};
 use crate::text::count;
 use crate::time::Moment;
@@ -259,7 +259,10 @@ impl Machine {
             Kind::TimedOut => SlowReason::Delay,
             Kind::Unavailable | Kind::Unreachable => SlowReason::Unavailable,
         };
-        self.reading.is_responsive = !matches!(kind, Kind::TimedOut | Kind::Unreachable);
+        self.reading.last = match kind {
+            Kind::TimedOut | Kind::Unreachable => LastRequest::Unanswered,
+            _ => LastRequest::Answered,
+        };
         if self.is_late(request.tries) && kind != Kind::Unreachable {
             self.late_retries.note_unanswered();
         }

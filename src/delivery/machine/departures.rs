@@ -83,7 +83,7 @@ impl Machine {
             if fresh == 0 && !has_retry && !self.prefetch.has_halves() {
                 return None;
             }
-            if !has_permit && !budget.take_request(self.reading.is_responsive) {
+            if !has_permit && !budget.take_request(self.reading.last) {
                 return None;
             }
             has_permit = true;

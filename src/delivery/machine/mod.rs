@@ -71,11 +71,19 @@ pub struct Settings {
     pub fingerprint: Fingerprint,
 }
 
+/// What came of an endpoint's last request, which says how soon it will give back what it takes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LastRequest {
+    Answered,
+    None,
+    Unanswered,
+}
+
 /// The endpoint's access to what all endpoints share. After a refusal the machine is polled again
-/// when its turn has come. `responsive` says that the receiver answered its last request.
+/// when its turn has come.
 pub trait Budget {
-    fn take_request(&mut self, responsive: bool) -> bool;
-    fn take_memory(&mut self, bytes: usize, responsive: bool) -> bool;
+    fn take_request(&mut self, last: LastRequest) -> bool;
+    fn take_memory(&mut self, bytes: usize, last: LastRequest) -> bool;
     fn max_memory(&self) -> usize;
     /// Whether there is enough to spare for a receiver that may turn out to be stuck.
     fn is_plentiful(&self) -> bool;
@@ -290,7 +298,7 @@ impl Machine {
             return Some(Action::Tell(notice));
         }
         let needs_handshake = self.health.handshake_due(&self.policy).is_some_and(|due| due <= now);
-        if needs_handshake && !self.stopping && budget.take_request(false) {
+        if needs_handshake && !self.stopping && budget.take_request(self.reading.last) {
             self.health.handshake_in_flight = true;
             return Some(Action::Handshake);
         }

@@ -7,7 +7,7 @@ use rand::RngExt;
 use super::failure::Kind;
 use super::prefetch::{bytes_of, events_of};
 use super::store_requests::Prepared;
-use super::{Budget, Envelope, Machine};
+use super::{Budget, Envelope, LastRequest, Machine};
 use crate::store::{Claimed, Item, Outcome, Start, Tries, Want};
 use crate::time::Moment;
 
@@ -25,7 +25,7 @@ pub struct Reading {
     pub reserved: usize,
     /// The last read was refused its memory.
     pub is_starved: bool,
-    pub is_responsive: bool,
+    pub last: LastRequest,
     /// Events answered lately. A stuck endpoint reads next to nothing ahead.
     demand: usize,
     /// Of the events last read.
@@ -40,7 +40,7 @@ impl Default for Reading {
         Self {
             reserved: 0,
             is_starved: false,
-            is_responsive: false,
+            last: LastRequest::None,
             demand: 0,
             event_bytes: 1024,
             least_bytes: 0,
@@ -51,7 +51,7 @@ impl Default for Reading {
 
 impl Reading {
     pub fn note_answer(&mut self, events: usize) {
-        self.is_responsive = true;
+        self.last = LastRequest::Answered;
         self.demand = (self.demand + 2 * events).min(MOST_EVENTS);
     }
 }
@@ -77,7 +77,7 @@ impl Machine {
             return nothing;
         }
         // What a receiver that may be stuck cannot be sent now should not fill the memory either.
-        let is_waiting_in_vain = !self.reading.is_responsive
+        let is_waiting_in_vain = self.reading.last != LastRequest::Answered
             && !budget.is_plentiful()
             && !self.prefetch.is_empty()
             && self.policy.batch.is_none();
@@ -151,7 +151,7 @@ impl Machine {
         let per_retry = self.policy.batch.map_or(1, |batch| batch.max_events);
         let events = (want.fresh_events as usize).max(want.retries * per_retry);
         let least = self.reading.least_bytes.max(self.reading.event_bytes);
-        let may_read_ahead = self.reading.is_responsive || budget.is_plentiful();
+        let may_read_ahead = self.reading.last == LastRequest::Answered || budget.is_plentiful();
         let ceiling = if may_read_ahead { want.bytes.min(budget.max_memory() / self.cost(8)) } else { 0 };
         let most = (events * self.reading.event_bytes).min(ceiling).max(least);
         let bytes = [most, least].into_iter().find(|bytes| self.take_memory(*bytes, budget))?;
@@ -161,7 +161,8 @@ impl Machine {
 
     fn take_memory(&self, bytes: usize, budget: &mut impl Budget) -> bool {
         let is_modest = bytes <= SMALL_READ && self.memory() == 0;
-        budget.take_memory(self.cost(bytes), self.reading.is_responsive || is_modest)
+        budget
+            .take_memory(self.cost(bytes), if is_modest { LastRequest::Answered } else { self.reading.last })
     }
 
     /// Keeps as much of a claim as there is memory for. Sizes are known only now.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::answers::EXPIRED;
 use super::prefetch::events_of;
-use super::{Budget, Envelope, Machine, State};
+use super::{Budget, Envelope, LastRequest, Machine, State};
 use crate::store::{Claimed, DeadCount, Outcome, QueueHints, Runs, Settlement, StoredHealth, Wait, Want};
 use crate::time::Moment;
 use crate::units::show_duration;
@@ -23,8 +23,7 @@ pub struct StoreRequest {
     pub retry_now: bool,
     pub sweep: Option<Sweep>,
     pub want: Want,
-    /// The receiver answered its last request.
-    pub is_responsive: bool,
+    pub last: LastRequest,
 }
 
 /// An error in place of an envelope says why the event cannot be sent.
@@ -147,7 +146,7 @@ impl Machine {
             retry_now: std::mem::take(&mut self.store.must_retry_now),
             sweep,
             want,
-            is_responsive: self.reading.is_responsive,
+            last: self.reading.last,
         })
     }
 

@@ -65,11 +65,11 @@ pub struct Memory {
 }
 
 impl Budget for Memory {
-    fn take_request(&mut self, _: bool) -> bool {
+    fn take_request(&mut self, _: LastRequest) -> bool {
         true
     }
 
-    fn take_memory(&mut self, bytes: usize, _: bool) -> bool {
+    fn take_memory(&mut self, bytes: usize, _: LastRequest) -> bool {
         let fits = self.used == 0 || self.used + bytes <= self.most;
         self.used += if fits { bytes } else { 0 };
         fits
