@@ -11,7 +11,7 @@ use hyper::body::Body;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::budget::{Room, SMALL, shrink_to_events};
-use super::waiting::Place;
+use super::waiting::{Need, Place};
 use super::{GZIP_MAGIC, Intake, RECEIPT_SIZE, gzip, route_to};
 use crate::event::{Code, Drafts, Refusal, check_id, cloud_event, with_data_decoded};
 use crate::name::QueueId;
@@ -66,30 +66,39 @@ impl Intake {
         if body.starts_with(GZIP_MAGIC) || (says_gzip? && !body.is_empty()) {
             (body, room_to_unpack) = Box::pin(self.unpack(body)).await?;
         }
-        let mut room_to_store = self.budget.room_to_store(body.len()).await;
-        let (is_large, mut place) = (body.len() > SMALL, None);
-        let (routing, spans, is_bulk) = if body.len() <= MOST_PARSED_IN_PLACE {
-            self.parse(&head.headers, body, only)?
-        } else {
-            let intake = self.clone();
-            crate::blocking(move || intake.parse(&head.headers, body, only)).await?
-        };
-        let routed = match routing.try_finish() {
-            Ok(submission) => Ok(submission),
-            Err(routing) => {
-                shrink_to_events(&mut room_to_store, routing.events());
-                if is_large {
-                    place = Box::pin(self.waiting.enter(&routing)).await?;
-                }
-                if place.is_some() {
-                    drop([room_to_read.take(), room_to_unpack.take(), room_to_store.take()]);
-                }
-                self.spool.finish(routing).await
+        let (mut parsed, mut place) = (self.parse_in_room(&head.headers, &body, &only).await?, None);
+        if body.len() > SMALL && parsed.routing.is_dear() {
+            let need = Need::of(&parsed.routing);
+            place = self.waiting.try_enter(&need);
+            if place.is_none() {
+                // Events take far more room than their text, so only the text waits for a place.
+                drop(parsed);
+                place = Box::pin(self.waiting.enter(&need)).await?;
+                parsed = Box::pin(self.parse_in_room(&head.headers, &body, &only)).await?;
             }
-        };
-        let receipts = self.commit(routed, spans).await?;
-        let json = to_json(&receipts, is_bulk);
+            shrink_to_events(&mut parsed.room_to_store, parsed.routing.events());
+            if place.is_some() {
+                drop([room_to_read.take(), room_to_unpack.take(), parsed.room_to_store.take()]);
+            }
+        }
+        drop((head, body));
+        let receipts = self.commit(self.spool.finish(parsed.routing).await, parsed.spans).await?;
+        let json = to_json(&receipts, parsed.is_bulk);
         Ok(Bytes::from_owner(Answer { json, _room: [room_to_read, room_to_unpack], _place: place }))
+    }
+
+    async fn parse_in_room(
+        self: &Arc<Self>,
+        headers: &HeaderMap,
+        body: &Bytes,
+        only: &Option<QueueId>,
+    ) -> Result<Parsed, Refusal> {
+        let room_to_store = self.budget.room_to_store(body.len()).await;
+        if body.len() <= MOST_PARSED_IN_PLACE {
+            return self.parse(headers, body, only, room_to_store);
+        }
+        let (intake, headers, body, only) = (self.clone(), headers.clone(), body.clone(), only.clone());
+        crate::blocking(move || intake.parse(&headers, &body, &only, room_to_store)).await
     }
 
     async fn read(&self, incoming: &mut impl RequestBody) -> Result<(Bytes, Room), Refusal> {
@@ -138,14 +147,14 @@ impl Intake {
         Ok((text.into(), room))
     }
 
-    /// Also says whether the answer is an array.
     fn parse(
         &self,
         headers: &HeaderMap,
-        body: Bytes,
-        only: Option<QueueId>,
-    ) -> Result<(Routing, Acceptances, bool), Refusal> {
-        let mut text = text::decode(&body).map_err(|why| Code::Malformed.because(why))?;
+        body: &Bytes,
+        only: &Option<QueueId>,
+        room_to_store: Room,
+    ) -> Result<Parsed, Refusal> {
+        let mut text = text::decode(body).map_err(|why| Code::Malformed.because(why))?;
         if cloud_event::is_binary(headers) {
             text = cloud_event::structured(headers, &text)?.into();
         }
@@ -165,14 +174,22 @@ impl Intake {
                 draft.id = Some(id_in(key)?.into());
             }
             spans.begin(&self.spool.tracer, &mut draft);
-            match &only {
+            match only {
                 None => self.spool.add(&draft, &mut routing),
                 Some(queue) => route_to(queue, &draft, routing.submission_mut())
                     .map_err(|refusal| drafts.blame_last(refusal))?,
             }
         }
-        Ok((routing, spans, drafts.is_bulk()))
+        Ok(Parsed { routing, spans, is_bulk: drafts.is_bulk(), room_to_store })
     }
+}
+
+struct Parsed {
+    routing: Routing,
+    spans: Acceptances,
+    /// Whether the answer is an array.
+    is_bulk: bool,
+    room_to_store: Room,
 }
 
 fn too_large(what: &str, limit: usize) -> Refusal {

@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::budget::{Room, shrink_to_events};
+use super::waiting::Need;
 use super::{Intake, RECEIPT_SIZE, replies};
 use crate::event::{Code, Refusal, parse_one, with_data_decoded};
 use crate::spool::Routing;
@@ -54,7 +55,7 @@ impl Intake {
                 let [_, room_to_store] = &mut room;
                 shrink_to_events(room_to_store, faults.len());
                 if room.iter().any(Option::is_some) {
-                    place = self.waiting.try_enter(&routing);
+                    place = self.waiting.try_enter(&Need::of(&routing));
                 }
                 if place.is_some() {
                     room = [None, None];

@@ -53,22 +53,28 @@ enum NoPlace {
     ShareFull { oldest: Instant },
 }
 
+/// The place that a request needs.
+pub struct Need {
+    tenant: Option<String>,
+    bytes: usize,
+}
+
+impl Need {
+    pub fn of(routing: &Routing) -> Self {
+        let bytes = routing.size() + BYTES_PER_EVENT * routing.events();
+        Self { tenant: routing.dearest_tenant().map(Into::into), bytes }
+    }
+}
+
 impl Waiting {
-    /// For lines, which are never refused, since their producer may read no reply.
-    pub fn try_enter(self: &Arc<Self>, routing: &Routing) -> Option<Place> {
-        self.take_place(routing.dearest_tenant(), memory_of(routing)).ok()
+    /// Lines call only this. They are never refused, since their producer may read no reply.
+    pub fn try_enter(self: &Arc<Self>, need: &Need) -> Option<Place> {
+        self.take_place(need.tenant.as_deref(), need.bytes).ok()
     }
 
     /// `None` if the request must keep its room in the budget.
-    pub async fn enter(self: &Arc<Self>, routing: &Routing) -> Result<Option<Place>, Refusal> {
-        self.enter_as(routing.dearest_tenant(), memory_of(routing)).await
-    }
-
-    async fn enter_as(
-        self: &Arc<Self>,
-        tenant: Option<&str>,
-        bytes: usize,
-    ) -> Result<Option<Place>, Refusal> {
+    pub async fn enter(self: &Arc<Self>, need: &Need) -> Result<Option<Place>, Refusal> {
+        let (tenant, bytes) = (need.tenant.as_deref(), need.bytes);
         loop {
             let released = self.released.notified();
             match (self.take_place(tenant, bytes), tenant) {
@@ -116,10 +122,6 @@ impl Drop for Place {
     }
 }
 
-fn memory_of(routing: &Routing) -> usize {
-    routing.size() + BYTES_PER_EVENT * routing.events()
-}
-
 fn too_many(tenant: &str) -> Refusal {
     Code::TooManyConnections.because(format!(
         "too many requests of the tenant {} are waiting for its endpoints' filters and conditions; \
@@ -137,7 +139,9 @@ mod tests {
     #[tokio::test]
     async fn a_full_share_holds_up_only_its_tenant_and_is_refused_in_the_end() {
         let waiting = Arc::new(Waiting::default());
-        let enter = |tenant, bytes| waiting.enter_as(tenant, bytes);
+        let enter = async |tenant: Option<&str>, bytes| {
+            waiting.enter(&Need { tenant: tenant.map(Into::into), bytes }).await
+        };
         let first = enter(Some("a"), BYTES_PER_TENANT + 1).await.unwrap().unwrap();
         let mut second = Box::pin(enter(Some("a"), BYTES_PER_TENANT));
         assert!((&mut second).now_or_never().is_none());
