@@ -162,13 +162,15 @@ pub fn check_room(state: &State, bytes: usize) -> Outcome<()> {
     if bytes > longest.min(affordable) { Err(ErrorKind::OutOfFuel.into()) } else { Ok(()) }
 }
 
-/// The exact digits of a float come from long division, one unit's worth of time for each.
+/// The exact digits of a float come from long division, one unit's worth of time for each. The fuel of the
+/// call covers those of an ordinary amount.
 pub fn pay_for_digits(state: &State, number: &Value, decimals: usize) -> Outcome<()> {
     const MOST_DIGITS: usize = 1100;
+    const FREE_DIGITS: usize = 8;
     match f64::try_from(number.clone()) {
         Ok(float) if !number.is_integer() && float != 0.0 => {
             let digits = (float.abs().log10().abs() as usize).saturating_add(decimals);
-            state.consume_fuel(digits.min(MOST_DIGITS) as u64)
+            state.consume_fuel(digits.min(MOST_DIGITS).saturating_sub(FREE_DIGITS) as u64)
         }
         _ => Ok(()),
     }
