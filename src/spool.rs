@@ -1,6 +1,6 @@
 //! The way in for every event: routed, then stored.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
@@ -10,13 +10,20 @@ use parking_lot::RwLock;
 use crate::event::{Draft, OWN_PREFIX, Refusal};
 use crate::lease::Lease;
 use crate::name::QueueId;
-use crate::processor;
+use crate::processor::{self, TenantLocks};
 use crate::routing::{Allowance, Decision, Router, TooDear};
 use crate::store::{Store, Submission};
 use crate::telemetry::Tracer;
 
 /// Bounds the lists of recipients that are held before equal ones are merged.
 const DEAR_EVENTS_AT_A_TIME: usize = 256;
+
+/// A tenant's events of this size are routed one at a time, so that each can stay parsed between its slices.
+const LARGE_EVENT: usize = 64 << 10;
+
+/// Dear events are routed again if a recipient has gone meanwhile. A limit keeps a stream of deletions from
+/// holding them for ever.
+const MOST_ROUTINGS: usize = 3;
 
 /// Events in the order in which they will be stored. The dear ones have no recipients until [`Spool::finish`].
 #[derive(Default)]
@@ -40,7 +47,11 @@ impl Routing {
     /// The submission, unless it has dear events.
     #[expect(clippy::result_large_err, reason = "both hold the same submission")]
     pub fn try_finish(self) -> Result<Submission, Self> {
-        if self.dear.is_empty() { Ok(self.submission) } else { Err(self) }
+        if self.is_dear() { Err(self) } else { Ok(self.submission) }
+    }
+
+    pub fn is_dear(&self) -> bool {
+        !self.dear.is_empty()
     }
 
     pub fn events(&self) -> usize {
@@ -62,13 +73,20 @@ pub struct Spool {
     pub store: Arc<dyn Store>,
     pub tracer: Tracer,
     router: RwLock<Router>,
+    routing_large: TenantLocks,
     /// Only in a group.
     lease: ArcSwapOption<Lease>,
 }
 
 impl Spool {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, tracer: Tracer::default(), router: RwLock::default(), lease: ArcSwapOption::empty() }
+        Self {
+            store,
+            tracer: Tracer::default(),
+            router: RwLock::default(),
+            routing_large: TenantLocks::default(),
+            lease: ArcSwapOption::empty(),
+        }
     }
 
     pub fn require(&self, lease: Arc<Lease>) {
@@ -115,13 +133,21 @@ impl Spool {
     async fn route_dear(&self, Routing { mut submission, dear, .. }: Routing) -> Result<Submission, Refusal> {
         // A lease that has lapsed now may be back by the commit, with a change that these events would miss.
         self.check_lease()?;
-        for (tenant, places) in &dear {
-            for places in places.chunks(DEAR_EVENTS_AT_A_TIME) {
-                let events = Vec::from_iter(places.iter().map(|place| submission.draft(*place)));
-                let recipients = self.decide(tenant.as_deref(), &events).await;
-                for (place, recipients) in places.iter().zip(recipients) {
-                    submission.set_recipients(*place, &recipients);
+        for _ in 0..MOST_ROUTINGS {
+            let mut all_recipients = HashSet::new();
+            for (tenant, places) in &dear {
+                for places in places.chunks(DEAR_EVENTS_AT_A_TIME) {
+                    let events = Vec::from_iter(places.iter().map(|place| submission.draft(*place)));
+                    let recipients = self.decide(tenant.as_deref(), &events).await;
+                    for (place, recipients) in places.iter().zip(recipients) {
+                        submission.set_recipients(*place, &recipients);
+                        all_recipients.extend(recipients);
+                    }
                 }
+            }
+            let router = self.router.read();
+            if all_recipients.iter().all(|queue| router.has(queue)) {
+                break;
             }
         }
         Ok(submission)
@@ -129,6 +155,8 @@ impl Spool {
 
     /// Gives each event's recipients. A slice can end between any two endpoints.
     async fn decide(&self, tenant: Option<&str>, events: &[Draft<'_>]) -> Vec<Vec<QueueId>> {
+        let has_large = events.iter().any(|event| event.payload.len() >= LARGE_EVENT);
+        let _guard = if has_large { Some(self.routing_large.lock(tenant).await) } else { None };
         let (mut decided, mut unfinished) = (Vec::with_capacity(events.len()), None);
         while decided.len() < events.len() {
             processor::slice(tenant, |slice| {

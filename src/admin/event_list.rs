@@ -15,7 +15,7 @@ use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, listed_bytes, page_
 use super::{Answer, Caller, Params};
 use crate::event::{Event, Refusal, Seq};
 use crate::name::plain_name;
-use crate::routing::matches_pattern;
+use crate::routing::{matches_pattern, shortest_pattern};
 use crate::store::{Among, Delivery, Found, Place, QueueReport, Runs, Search, Verdict};
 use crate::time::WallTime;
 
@@ -154,7 +154,8 @@ impl EventFilter {
     responses((status = OK, description = "Done", body = Page<ListedEvent>)),
 )]
 pub async fn list(caller: Caller, Params(filter): Params<EventFilter>) -> Answer<Page<ListedEvent>> {
-    let filter = EventFilter { tenant: caller.narrow(filter.tenant)?, ..filter };
+    let kind = filter.kind.as_deref().map(shortest_pattern);
+    let filter = EventFilter { tenant: caller.narrow(filter.tenant)?, kind, ..filter };
     caller.blocking(move |caller| page(caller, &filter).map(Json)).await
 }
 

@@ -129,9 +129,11 @@ pub fn required<'a, T>(
     optional(name, json, check)?.ok_or_else(|| missing(name))
 }
 
+pub const LONGEST_TYPE: usize = 255;
+
 pub fn check_type(kind: &str) -> Result<(), &'static str> {
-    let valid =
-        (1..=255).contains(&kind.len()) && kind.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'*');
+    let valid = (1..=LONGEST_TYPE).contains(&kind.len())
+        && kind.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'*');
     valid.then_some(()).ok_or("a type is 1 to 255 printable ASCII characters, with no space or `*`")
 }
 

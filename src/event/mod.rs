@@ -12,7 +12,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 pub use base64_data::with_data_decoded;
-pub use fields::check_type;
+pub use fields::{LONGEST_TYPE, check_type};
 pub use id::{ID_PREFIX, Id, IdClash, check_id, prefix_twin, uuid_text};
 pub use parse::{Drafts, NOT_AN_OBJECT, invalid_json, parse_one};
 pub use refusal::{Code, Refusal};

@@ -5,6 +5,7 @@
 //! Work of no one tenant is charged to the operator.
 
 mod scheduler;
+mod tenant_locks;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 use scheduler::Scheduler;
+pub use tenant_locks::TenantLocks;
 
 /// Starting a slice costs some tens of microseconds, which this length makes negligible.
 const SLICE_LENGTH: Duration = Duration::from_millis(2);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Keywords;
+use crate::event::LONGEST_TYPE;
 pub use crate::name::Tenant;
 use crate::template::Condition;
 
@@ -25,6 +26,15 @@ impl Subscription {
     pub fn to(pattern: &str) -> Self {
         Self { pattern: pattern.into(), filters: Vec::new() }
     }
+}
+
+/// A pattern that matches the same types and is quick to try, however long the given one is.
+pub fn shortest_pattern(pattern: &str) -> String {
+    let mut characters = Vec::from_iter(pattern.chars());
+    characters.dedup_by(|next, last| *next == '*' && *last == '*');
+    // This many hold more than any type besides their stars, and so match nothing, as the whole would.
+    characters.truncate(2 * LONGEST_TYPE + 2);
+    characters.into_iter().collect()
 }
 
 /// `*` matches any run of characters.

@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 pub use allowance::{Allowance, TooDear};
 pub use decision::Decision;
 use index::{Candidate, Candidates, Index};
-pub use interest::{Interest, Subscription, Tenant, matches_pattern};
+pub use interest::{Interest, Subscription, Tenant, matches_pattern, shortest_pattern};
 pub use keywords::Keywords;
 use subject::Subject;
 pub use subject::number_text;
@@ -70,6 +70,10 @@ impl Router {
         if let (true, Tenant::One(tenant)) = (index.endpoints().is_empty(), &interest.tenant) {
             self.by_tenant.remove(tenant);
         }
+    }
+
+    pub fn has(&self, queue: &QueueId) -> bool {
+        self.by_name.get(queue.endpoint()).is_some_and(|endpoint| self.endpoints[*endpoint].0 == *queue)
     }
 
     fn index_of(&mut self, tenant: &Tenant) -> &mut Index {

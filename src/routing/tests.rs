@@ -293,3 +293,26 @@ proptest! {
         );
     }
 }
+
+#[test]
+fn a_shortened_pattern_matches_what_the_whole_does() {
+    let longest = "a".repeat(crate::event::LONGEST_TYPE);
+    let patterns = [
+        "*".repeat(30_000),
+        "**a".repeat(255) + "**",
+        "*a".repeat(256),
+        "a".repeat(600) + "*",
+        "a**b".into(),
+    ];
+    for pattern in patterns {
+        let shortest = shortest_pattern(&pattern);
+        assert!(shortest.len() <= 512);
+        for kind in [&longest, "a.b", "b"] {
+            assert_eq!(
+                matches_pattern(&shortest, kind),
+                matches_pattern(&pattern, kind),
+                "{shortest} {kind}"
+            );
+        }
+    }
+}

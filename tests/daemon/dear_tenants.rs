@@ -91,6 +91,26 @@ fn dear_and_cheap_events_keep_their_order_and_get_their_own_recipients() {
     assert_eq!(column(&sent, "data"), Value::from_iter(0..1800));
 }
 
+#[test]
+fn an_endpoint_that_is_deleted_while_a_request_is_routed_gets_none_of_its_events() {
+    let daemon = daemon_with(&Receiver::ok(), "");
+    let dear = daemon.tenant("dear", "");
+    dear.add(paused(json!({ "when": HEAVY_CONDITION })));
+    let deleted = dear.add(paused(json!({})));
+    let events = String::from_iter((0..1500).map(|number| event_of("dear", number, json!(number))));
+    let mut connection = daemon.connect("events.sock").unwrap();
+    connection.write_all(&request_text("POST /v1/events", &[], events.as_bytes())).unwrap();
+    // Routing this takes slices of the same tenant, so the large request has begun by its answer.
+    daemon.send(event_of("dear", "small", json!(1)));
+    assert_eq!(dear.ask(&format!("DELETE /v1/endpoints/{deleted}"), "").status, 204);
+    assert!(!is_answered(&connection));
+
+    connection.set_nonblocking(false).unwrap();
+    connection.read_exact(&mut [0]).unwrap();
+    let endpoints = daemon.get("/v1/endpoints?tenant=dear");
+    assert_eq!(column(&endpoints["items"], "pending"), json!([1501]));
+}
+
 /// The event is too large to stay parsed between slices.
 #[test]
 fn a_huge_event_gets_its_recipients_though_it_is_parsed_anew_in_each_slice() {
