@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::events::EventBody;
-use super::paging::{Count, MOST_PAGE_BYTES, Page, When, bad_cursor, listed_bytes, page_size};
+use super::paging::{Count, MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::rate_limit::Activity;
 use super::{Answer, Caller, Given, Params, make_durable};
 use crate::delivery::Command;
@@ -91,7 +91,7 @@ pub async fn list(caller: Caller, Params(query): Params<DeadQuery>) -> Answer<Pa
                     if items.len() == size || bytes >= MOST_PAGE_BYTES {
                         return ControlFlow::Break(());
                     }
-                    bytes += listed_bytes(event);
+                    bytes += event.size();
                     let (endpoint, reason) = (name.clone(), death.reason.to_string());
                     let death =
                         DeathView { endpoint, died_at: death.at.wall, attempts: death.attempts, reason };

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::events::{EventBody, Progress};
-use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, listed_bytes, page_size};
+use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::{Answer, Caller, Params};
 use crate::event::{Event, Refusal, Seq};
 use crate::name::plain_name;
@@ -171,13 +171,13 @@ fn page(caller: &Caller, filter: &EventFilter) -> Result<Page<ListedEvent>, Refu
         let lists_all_passing = filter.state.is_none() && filter.endpoint.is_none();
         store.read_events(&candidates, &mut |event| {
             effort.events += 1;
-            effort.bytes += listed_bytes(event) as u64;
+            effort.bytes += event.size() as u64;
             if filter.since.is_some_and(|since| event.accepted_at < since.0) {
                 has_older = true;
             } else if filter.passes(event) {
                 passing.push(event.seq..event.seq + 1);
                 if lists_all_passing && held_bytes < MOST_PAGE_BYTES {
-                    held_bytes += listed_bytes(event);
+                    held_bytes += event.size();
                     held.insert(event.seq, Body::of(event));
                 }
             }
@@ -219,11 +219,7 @@ struct Body {
 
 impl Body {
     fn of(event: &Event) -> Self {
-        Self {
-            event: EventBody::of(event),
-            accepted_at: event.accepted_at,
-            listed_bytes: listed_bytes(event),
-        }
+        Self { event: EventBody::of(event), accepted_at: event.accepted_at, listed_bytes: event.size() }
     }
 }
 

@@ -5,17 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use crate::event::{Code, Event, Refusal};
+use crate::event::{Code, Refusal};
 use crate::time::WallTime;
 use crate::units::parse_duration;
 
-/// A page of events ends early once their [`listed_bytes`] add up to this.
+/// A page of events ends early once their sizes add up to this.
 pub(super) const MOST_PAGE_BYTES: usize = 4 << 20;
-
-/// Of the fields that only `max_event_size` limits.
-pub(super) fn listed_bytes(event: &Event) -> usize {
-    event.payload.len() + event.context.map_or(0, str::len)
-}
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {

@@ -6,7 +6,7 @@ use axum::Json;
 
 use super::endpoints::Listing;
 use super::events::EventBody;
-use super::paging::{MOST_PAGE_BYTES, Page, bad_cursor, listed_bytes, page_size};
+use super::paging::{MOST_PAGE_BYTES, Page, bad_cursor, page_size};
 use super::{Answer, Caller, Named, Params};
 
 /// The events that are neither delivered nor dead, oldest first.
@@ -34,7 +34,7 @@ pub async fn list(
                     if items.len() == size || bytes >= MOST_PAGE_BYTES {
                         return ControlFlow::Break(());
                     }
-                    bytes += listed_bytes(event);
+                    bytes += event.size();
                     items.push(EventBody::of(event));
                     ControlFlow::Continue(())
                 })?;

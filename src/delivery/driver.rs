@@ -14,7 +14,9 @@ use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::budget::Share;
-use super::machine::{Action, Claim, Dispatch, Failure, Machine, RequestId, Slowdown, Stalled, StoreReply};
+use super::machine::{
+    Action, Claim, Dispatch, Failure, Machine, RequestId, Slowdown, Stalled, StoreReply, Waiting,
+};
 use super::reporter::{self, Reporter};
 use super::sender::{Sender, Sent};
 use super::{LiveStats, render, store_io};
@@ -103,7 +105,7 @@ impl Driver {
             reporter: Reporter::default(),
             faults: FaultLog::new("a queue cannot be read or updated", "the queue works again"),
         };
-        driver.publish_stats(driver.store.clock().now());
+        driver.publish_stats(driver.store.clock().now(), None);
         driver
     }
 
@@ -197,19 +199,18 @@ impl Driver {
             }
         }
         self.share.end_round(&self.machine, self.checks.len());
-        self.publish_stats(now);
-        match self.machine.waiting(now, self.share.shortage().map(Into::into)) {
-            Ok(waiting) => self.stats.lock().waiting = waiting,
-            Err(Stalled) => {
-                let endpoint = &self.sender.endpoint.name;
-                tracing::error!(%endpoint, "delivery had stalled, which is a bug; the queue is read again");
-                self.machine.handle_stall(now);
-            }
+        let waiting = self.machine.waiting(now, self.share.shortage().map(Into::into));
+        if waiting == Err(Stalled) {
+            let endpoint = &self.sender.endpoint.name;
+            tracing::error!(%endpoint, "delivery had stalled, which is a bug; the queue is read again");
+            self.machine.handle_stall(now);
         }
+        self.publish_stats(now, waiting.unwrap_or_default());
     }
 
-    fn publish_stats(&self, now: Moment) {
+    fn publish_stats(&self, now: Moment, waiting: Option<Waiting>) {
         let (mut stats, health) = (self.stats.lock(), self.machine.health());
+        stats.waiting = waiting;
         stats.state = self.machine.state();
         stats.in_flight = self.machine.in_flight();
         stats.window = self.machine.window();
@@ -316,7 +317,8 @@ impl Driver {
                     self.abort_requests();
                 }
                 self.sender = sender;
-                self.publish_stats(now);
+                let waiting = self.stats.lock().waiting;
+                self.publish_stats(now, waiting);
                 let _ = reply_to.send(());
             }
             Instruction::Stop(deadline) => {

@@ -34,9 +34,7 @@ pub fn preparer(endpoint: &Arc<Endpoint>) -> impl FnMut(&Event) -> Prepared + Se
         if is_plain {
             return render(wire, event);
         }
-        restyled += event.payload.len()
-            + event.context.map_or(0, str::len)
-            + wire.context.as_deref().map_or(0, str::len);
+        restyled += event.size() + wire.context.as_deref().map_or(0, str::len);
         if !runs_code && restyled <= MOST_RESTYLED_INLINE {
             render(wire, event)
         } else if copied < most_copied {

@@ -62,6 +62,11 @@ pub struct Event<'a> {
 }
 
 impl<'a> Event<'a> {
+    /// The bytes of the fields that only `max_event_size` limits.
+    pub fn size(&self) -> usize {
+        self.payload.len() + self.context.map_or(0, str::len)
+    }
+
     /// An event that goes straight to a receiver without being stored, such as a test.
     pub fn unstored(kind: &'a str, payload: &'a str) -> Self {
         let now = WallTime::now();

@@ -196,7 +196,7 @@ impl Reader<'_> {
                     items.push(Item { seq, wait, prepared: prepare(event) });
                 }
             }
-            self.room = self.room.saturating_sub(event.payload.len() + event.context.map_or(0, str::len));
+            self.room = self.room.saturating_sub(event.size());
             stopped = may_stop && self.room == 0 && expected.peek().is_some();
             if stopped { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
