@@ -88,6 +88,10 @@ const KINDS: &[Kind] = &[
         let load = Load::Burst(events(40_000, |n| json!({ "ttl": 3600 + n % 2 })));
         (json!({ "paused": true }), load)
     }),
+    ("ttls in small requests", || {
+        let load = Load::Flood(1, events(400, |n| json!({ "ttl": 3600 + n % 2 })));
+        (json!({ "paused": true }), load)
+    }),
     ("event lists", || (json!({ "paused": true }), listing("GET /v1/events?state=delivered"))),
     ("rare states", || (json!({ "paused": true }), listing("GET /v1/events?state=unrouted"))),
     ("endpoint lists", || (keywords(), in_portal("GET /v1/endpoints", Value::Null))),

@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::LocalStore;
 use super::ledger::{Ledger, Unsaved};
-use super::overtaking::{Overtaking, is_flood};
+use super::overtaking::{FLOOD, Overtaking};
 use crate::event::{OWN_PREFIX, Seq};
 use crate::name::QueueId;
 use crate::store::Wait;
@@ -35,6 +35,13 @@ pub struct Arrival {
     pub bytes: u64,
 }
 
+impl Arrival {
+    /// In insertions. One that enters no queue takes time too.
+    fn work(&self) -> usize {
+        self.queues.len().max(1)
+    }
+}
+
 #[derive(Default)]
 pub struct Inbox {
     state: Mutex<State>,
@@ -47,6 +54,8 @@ pub struct Inbox {
 #[derive(Default)]
 struct State {
     arrivals: VecDeque<Arrival>,
+    /// Of `arrivals`.
+    work: usize,
     /// Where `arrivals` stop, if they stop before `end`.
     missed_from: Option<Seq>,
     end: Seq,
@@ -76,7 +85,8 @@ impl Inbox {
 
     pub fn push(&self, arrivals: Vec<Arrival>, end: Seq) {
         let state = &mut *self.state.lock();
-        if state.overtaking.is_none() && state.missed_from.is_none() && is_flood(&arrivals) {
+        let work = arrivals.iter().map(Arrival::work).sum::<usize>();
+        if state.overtaking.is_none() && state.missed_from.is_none() && state.work + work > FLOOD {
             state.overtaking = Some(Overtaking::begin(&mut state.arrivals));
         }
         if let Some(overtaking) = &mut state.overtaking {
@@ -84,6 +94,7 @@ impl Inbox {
         }
         if state.missed_from.is_none() && state.arrivals.len() + arrivals.len() <= MOST_ARRIVALS {
             state.arrivals.extend(arrivals);
+            state.work += work;
         } else {
             state.missed_from = state.missed_from.or(Some(state.end));
         }
@@ -101,11 +112,12 @@ impl State {
         let mut work = 0;
         let fits = |arrival: &&Arrival| {
             let was_short = work < most;
-            work += arrival.queues.len().max(1);
+            work += arrival.work();
             was_short
         };
         let count = self.arrivals.iter().take_while(fits).count();
-        let taken = self.arrivals.drain(..count).collect();
+        let taken = Vec::from_iter(self.arrivals.drain(..count));
+        self.work -= taken.iter().map(Arrival::work).sum::<usize>();
         let next = self.arrivals.front().map(|next| next.events.start);
         if next.is_none() {
             self.arrivals.shrink_to(EASY);
@@ -121,9 +133,7 @@ impl State {
     }
 
     fn is_easy(&self) -> bool {
-        self.missed_from.is_none()
-            && self.arrivals.len() <= EASY
-            && self.arrivals.iter().map(|arrival| arrival.queues.len()).sum::<usize>() <= EASY
+        self.missed_from.is_none() && self.work <= EASY
     }
 }
 

@@ -11,21 +11,22 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::inbox::Arrival;
-use crate::name::QueueId;
+use crate::name::{EndpointName, Tenant};
 
 /// This many insertions into queues take several milliseconds.
-const FLOOD: usize = 8192;
+pub const FLOOD: usize = 8192;
+/// The start of a flood is copied too, and must leave room for the copies of other tenants.
+const MOST_FOR_ONE_TENANT: usize = FLOOD / 4;
 
 #[derive(Default)]
 pub struct Overtaking {
-    /// The queues that have an arrival in the inbox of which there is no copy.
-    behind: HashSet<QueueId>,
+    /// The endpoints that have an arrival in the inbox of which there is no copy. They go by name, because an
+    /// endpoint whose tenant changes takes over events from its former queue, and those must stay first.
+    behind: HashSet<EndpointName>,
     copies: Vec<Arrival>,
+    /// What the copies will cost, in all and by tenant.
     insertions: usize,
-}
-
-pub fn is_flood(arrivals: &[Arrival]) -> bool {
-    arrivals.iter().map(|arrival| arrival.queues.len()).sum::<usize>() > FLOOD
+    insertions_by_tenant: HashMap<Tenant, usize>,
 }
 
 impl Overtaking {
@@ -45,19 +46,26 @@ impl Overtaking {
             .iter()
             .for_each(|arrival| *insertions.entry(list(arrival)).or_default() += arrival.queues.len());
         let mut left_behind = HashSet::default();
-        for arrival in arrivals.iter().filter(|arrival| !arrival.queues.is_empty()) {
+        for arrival in arrivals {
             if left_behind.contains(&list(arrival)) {
                 continue;
             }
+            // The event's own tenant sorts after `*`.
+            let Some(tenant) = arrival.queues.iter().map(|queue| queue.tenant()).max() else { continue };
+            let of_tenant = self.insertions_by_tenant.entry(tenant.clone()).or_default();
+            let remaining = insertions.entry(list(arrival)).or_default();
             // An event enters all of its queues at once, or its bytes would be released before the last has it.
-            let may_overtake = self.insertions + insertions[&list(arrival)] <= FLOOD
-                && !arrival.queues.iter().any(|queue| self.behind.contains(queue));
+            let may_overtake = self.insertions + *remaining <= FLOOD
+                && *of_tenant + *remaining <= MOST_FOR_ONE_TENANT
+                && !arrival.queues.iter().any(|queue| self.behind.contains(queue.endpoint()));
             if may_overtake {
+                *remaining -= arrival.queues.len();
+                *of_tenant += arrival.queues.len();
                 self.insertions += arrival.queues.len();
                 self.copies.push(arrival.clone());
             } else {
                 left_behind.insert(list(arrival));
-                self.behind.extend(arrival.queues.iter().cloned());
+                self.behind.extend(arrival.queues.iter().map(|queue| queue.endpoint().clone()));
             }
         }
     }
@@ -65,6 +73,7 @@ impl Overtaking {
     /// The caller must enqueue these before anything else that it takes from the inbox.
     pub fn take(&mut self) -> Vec<Arrival> {
         self.insertions = 0;
+        self.insertions_by_tenant.clear();
         std::mem::take(&mut self.copies)
     }
 }
@@ -72,19 +81,18 @@ impl Overtaking {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::name::Tenant;
+    use crate::name::QueueId;
     use crate::store::Wait;
     use crate::store::tests::queue;
     use crate::time::Moment;
 
-    #[test]
-    fn only_arrivals_whose_queues_have_nothing_earlier_left_behind_pass_a_flood() {
-        let list = |names: &[&str]| Arc::from_iter(names.iter().map(|name| queue(name, Tenant::Any)));
-        let (flooded, quiet, shared, entangled) =
-            (list(&["a"]), list(&["quiet"]), list(&["a", "b"]), list(&["b"]));
-        let lists =
-            [&entangled].into_iter().chain([&flooded; 9000]).chain([&quiet, &shared, &entangled, &quiet]);
-        let arrivals = (1..).zip(lists).map(|(seq, queues): (_, &Arc<[QueueId]>)| Arrival {
+    fn list(names: &[&str], tenant: Option<&str>) -> Arc<[QueueId]> {
+        names.iter().map(|name| queue(name, Tenant::only(tenant))).collect()
+    }
+
+    /// The numbers, from 1, of the arrivals that pass.
+    fn passing<'a>(lists: impl IntoIterator<Item = &'a Arc<[QueueId]>>) -> Vec<u64> {
+        let arrivals = (1..).zip(lists).map(|(seq, queues)| Arrival {
             events: seq..seq + 1,
             queues: queues.clone(),
             wait: Wait::new(Moment::default(), None, false),
@@ -92,6 +100,28 @@ mod tests {
         });
         let mut overtaking = Overtaking::default();
         overtaking.offer(&Vec::from_iter(arrivals));
-        assert_eq!(Vec::from_iter(overtaking.take().iter().map(|copy| copy.events.start)), [1, 9002, 9005]);
+        overtaking.take().iter().map(|copy| copy.events.start).collect()
+    }
+
+    #[test]
+    fn only_arrivals_whose_queues_have_nothing_earlier_left_behind_pass_a_flood() {
+        let [flooded, quiet, shared, entangled] =
+            [&["a"][..], &["quiet"], &["a", "b"], &["b"]].map(|names| list(names, None));
+        let lists =
+            [&entangled].into_iter().chain([&flooded; 9000]).chain([&quiet, &shared, &entangled, &quiet]);
+        assert_eq!(passing(lists), [1, 9002, 9005]);
+    }
+
+    #[test]
+    fn an_endpoint_that_has_changed_its_tenant_does_not_pass_its_former_queue() {
+        let (former, present) = (list(&["a"], None), list(&["a"], Some("acme")));
+        assert!(passing([&former; 9000].into_iter().chain([&present])).is_empty());
+    }
+
+    #[test]
+    fn a_flood_of_small_commits_leaves_room_for_another_tenant() {
+        let flood = Vec::from_iter((0..9000).map(|_| list(&["a"], Some("dear"))));
+        let passed = passing(flood.iter().chain([&list(&["b"], Some("quiet"))]));
+        assert_eq!((passed.len(), passed.last()), (MOST_FOR_ONE_TENANT + 1, Some(&9001)));
     }
 }
