@@ -17,6 +17,8 @@ use crate::delivery::machine::LastRequest;
 
 /// A tenant that holds nothing need not wait in line for this fraction of the pool, or less.
 const TINY_SHARE: usize = 1024;
+/// All that have passed the line may hold this fraction, so that the pool can still empty for those in it.
+const PASSED_SHARE: usize = 8;
 
 #[derive(Default)]
 pub struct Pool {
@@ -30,6 +32,8 @@ pub struct Pool {
 struct State {
     total: usize,
     used: usize,
+    /// The part of `used` that did not wait in line.
+    passed: usize,
     waiting: BTreeMap<Rank, Waiter>,
     /// Those that could give something back early, and are woken when a shortage begins.
     reclaimable: BTreeMap<u64, Arc<Holder>>,
@@ -121,6 +125,8 @@ pub struct Account {
     pool: Arc<Pool>,
     holder: Arc<Holder>,
     used: usize,
+    /// Its part of [`State::passed`].
+    passed: usize,
     /// Where it stands among the waiters, unless it has been served since.
     place: Option<Rank>,
     was_refused: bool,
@@ -132,7 +138,7 @@ impl Account {
     /// `wakeup` rings when what was refused can be had, and when the pool wants something back.
     pub fn new(pool: Arc<Pool>, held_by_tenant: Arc<AtomicUsize>, wakeup: Arc<Notify>) -> Self {
         let holder = Arc::new(Holder { held_by_tenant, granted: AtomicUsize::new(0), wakeup });
-        Self { pool, holder, used: 0, place: None, was_refused: false, reclaim_ticket: None }
+        Self { pool, holder, used: 0, passed: 0, place: None, was_refused: false, reclaim_ticket: None }
     }
 
     pub fn used(&self) -> usize {
@@ -168,8 +174,14 @@ impl Account {
             let is_next = state.waiting.keys().next().is_none_or(|first| rank < *first);
             // One that waits for much of the pool may wait long. A quiet tenant may pass it, but a steady stream
             // of small amounts must not, or the pool would never empty.
-            let is_tiny = held_by_tenant == 0 && amount <= state.total / TINY_SHARE;
+            let is_tiny = held_by_tenant == 0
+                && amount <= state.total / TINY_SHARE
+                && state.passed + amount <= state.total / PASSED_SHARE;
             if (is_next || is_tiny) && state.fits(rank, amount) {
+                if !is_next {
+                    state.passed += amount;
+                    self.passed += amount;
+                }
                 state.remove(holder, holder.granted.swap(0, Relaxed));
                 state.add(holder, amount);
                 return None;
@@ -190,6 +202,8 @@ impl Account {
             self.pool.change(|state| {
                 state.remove(&self.holder, self.used);
                 state.add(&self.holder, used);
+                state.passed -= self.passed.saturating_sub(used);
+                self.passed = self.passed.min(used);
             });
             self.used = used;
         }
@@ -329,6 +343,20 @@ mod tests {
         let [mut hanging, mut huge, mut quiet] = [(); 3].map(|()| tenant(&pool));
         assert!(hanging.take(2500, ANSWERED) && !huge.take(3000, ANSWERED));
         assert!(!tenant(&pool).take(5, ANSWERED) && quiet.take(4, ANSWERED) && !quiet.take(4, ANSWERED));
+    }
+
+    #[test]
+    fn any_number_of_tiny_amounts_let_the_pool_empty_for_one_that_waits() {
+        let pool = pool(4096);
+        let [mut hanging, mut huge] = [(); 2].map(|()| tenant(&pool));
+        assert!(hanging.take(2500, ANSWERED) && !huge.take(3000, ANSWERED));
+        let mut crowd = Vec::from_iter((0..1000).map(|_| tenant(&pool)));
+        crowd.retain_mut(|account| account.take(4, ANSWERED));
+        assert_eq!(crowd.len(), 128);
+        crowd.pop();
+        assert!(tenant(&pool).take(4, ANSWERED));
+        drop(hanging);
+        assert!(is_woken(&huge) && huge.take(3000, ANSWERED));
     }
 
     #[test]
