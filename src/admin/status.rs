@@ -174,8 +174,13 @@ impl EndpointStatus {
 
     /// What is wrong at present, if anything is.
     pub fn trouble(&self) -> Option<&str> {
+        self.config_error.as_deref().or(self.failure())
+    }
+
+    /// Why requests fail at present, if they do.
+    pub fn failure(&self) -> Option<&str> {
         let latest = self.last_error.as_ref().filter(|_| self.last_failure_at > self.last_success_at);
-        self.config_error.as_ref().or(self.disabled_because.as_ref()).or(latest).map(|text| &**text)
+        self.disabled_because.as_ref().or(latest).map(|text| &**text)
     }
 }
 

@@ -45,7 +45,8 @@ async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusa
             @if status.state != State::Removed { (visit.form(&path, buttons(status, is_held))) }
         }
         div #totals data-live {
-            @if let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
+            @if let Some(error) = &status.config_error { (note(Severity::Bad, &format!("Its settings need a change: {error}"))) }
+            @if !is_held && let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
             (figures(status))
             @if let Some(waiting) = &status.waiting_for { p.muted { "Pending events wait for " (waiting.describe()) "." } }
         }
@@ -82,7 +83,7 @@ fn buttons(status: &EndpointStatus, is_held: bool) -> Markup {
             button name="action" value="test" title="Send a webhook.test event" { "Test" }
             button name="action" value="verify" title="Send the handshake" { "Verify" }
         }
-        @if status.pending > 0 { button name="action" value="retry-now" title="Make all retries due" { "Retry now" } }
+        @if status.pending > 0 && !is_held { button name="action" value="retry-now" title="Make all retries due" { "Retry now" } }
         @if matches!(status.state, State::Paused | State::Disabled) {
             @if !is_held { button.primary name="action" value="resume" { "Resume" } }
         } @else {
@@ -93,11 +94,8 @@ fn buttons(status: &EndpointStatus, is_held: bool) -> Markup {
 }
 
 fn explanation(status: &EndpointStatus) -> Option<(Severity, String)> {
-    let cause = status.trouble().map(|trouble| format!(" The last failure: {trouble}")).unwrap_or_default();
+    let cause = status.failure().map(|failure| format!(" The last failure: {failure}")).unwrap_or_default();
     Some(match (status.state, status.resting_until) {
-        _ if let Some(error) = &status.config_error => {
-            (Severity::Bad, format!("Its settings need a change: {error}"))
-        }
         (State::Disabled, _) => (Severity::Bad, format!("Events are held until you resume.{cause}")),
         (State::Paused, _) => (Severity::Held, "Events are held until you resume.".into()),
         (State::Unverified, _) => {
