@@ -24,7 +24,7 @@ impl Daemon {
     pub async fn obey(&self, queue: &QueueId, command: Command) -> Result<Option<()>, Refusal> {
         match (self.node(), self.own_driver(queue)) {
             (Some(node), _) => node.obey(queue, command).await,
-            (None, Some(driver)) => driver.obey(command).await.ok_or_else(interrupted).map(Some),
+            (None, Some(driver)) => driver.obey(command).await.ok_or_else(interrupted)?.map(Some),
             (None, None) => Ok(None),
         }
     }
@@ -44,7 +44,7 @@ impl Daemon {
             return node.tell(names, command).await;
         }
         for driver in names.iter().filter_map(|name| self.drivers.get(name)) {
-            driver.obey(command).await;
+            driver.obey(command).await.transpose()?;
         }
         Ok(())
     }

@@ -20,10 +20,11 @@ use super::machine::{
 use super::reporter::{self, Reporter};
 use super::sender::{Sender, Sent};
 use super::{LiveStats, render, store_io};
-use crate::event::Seq;
+use crate::event::{Code, Refusal, Seq};
 use crate::fault_log::FaultLog;
 use crate::lease::Lease;
 use crate::store::{Attempt, Fingerprint, Store};
+use crate::text::quoted;
 use crate::time::Moment;
 
 /// Something that an operator wants.
@@ -43,8 +44,8 @@ pub enum Check {
 }
 
 pub enum Instruction {
-    /// Answered once it has taken effect in the store.
-    Command(Command, oneshot::Sender<()>),
+    /// Answered once it has taken effect in the store, or with the store's error.
+    Command(Command, oneshot::Sender<Result<(), Refusal>>),
     Check(Check, oneshot::Sender<Attempt>),
     /// Answered once the store has the outcome of each request that has ended.
     IsSending(Seq, oneshot::Sender<bool>),
@@ -54,6 +55,9 @@ pub enum Instruction {
 }
 
 type FinishedCheck = (Check, Sent, Option<oneshot::Sender<Attempt>>);
+
+/// Answers an instruction, given how the next request to the store has ended.
+type Waiter = Box<dyn FnOnce(Result<(), Refusal>) + Send>;
 
 pub struct Driver {
     machine: Machine,
@@ -70,9 +74,10 @@ pub struct Driver {
     rendering: Option<AbortOnDropHandle<Claim>>,
     /// These two go with the next request to the store.
     attempts: Vec<Attempt>,
-    waiters: Vec<Box<dyn FnOnce() + Send>>,
-    waiting_on_store: Vec<Box<dyn FnOnce() + Send>>,
+    waiters: Vec<Waiter>,
+    waiting_on_store: Vec<Waiter>,
     stop_by: Option<Instant>,
+    is_past_stop_deadline: bool,
     prune_at: Option<Instant>,
     reporter: Reporter,
     faults: FaultLog,
@@ -101,6 +106,7 @@ impl Driver {
             waiters: Vec::new(),
             waiting_on_store: Vec::new(),
             stop_by: None,
+            is_past_stop_deadline: false,
             prune_at: None,
             reporter: Reporter::default(),
             faults: FaultLog::new("a queue cannot be read or updated", "the queue works again"),
@@ -140,8 +146,9 @@ impl Driver {
                 biased;
                 Some(instruction) = instructions.recv() => self.handle_instruction(*instruction),
                 Some((reply, result)) = OptionFuture::from(self.store_request.as_mut()) => {
-                    self.finish_store_request(reply);
-                    if self.faults.note(result).is_none() && self.stop_by.is_some() {
+                    let gives_up = result.as_ref().is_err_and(|error| self.stops_despite(error, &reply));
+                    self.finish_store_request(reply, result);
+                    if gives_up {
                         return;
                     }
                 }
@@ -273,21 +280,41 @@ impl Driver {
         self.answer_once_stored(reply_to, sent.attempt);
     }
 
-    fn finish_store_request(&mut self, reply: StoreReply) {
-        self.store_request = None;
-        if reply.result.is_err() && self.lease.is_some() {
-            // The queue may have gone to another node. If so, they are dropped with this driver, and ask there.
-            self.waiters.append(&mut self.waiting_on_store);
-        }
-        self.machine.handle_store_reply(self.store.clock().now(), reply, &mut self.share);
-        self.waiting_on_store.drain(..).for_each(|answer| answer());
+    /// Whether a driver that is stopping ends after this error. In a group the error may pass, so it tries
+    /// until its deadline to store its outcomes, which spares the receiver their repeats.
+    fn stops_despite(&self, error: &io::Error, reply: &StoreReply) -> bool {
+        let has_outcomes = reply.result.as_ref().is_err_and(|left| !left.settlements.is_empty())
+            || !self.attempts.is_empty()
+            || self.machine.in_flight() > 0;
+        let may_retry = self.lease.is_some() && !self.is_past_stop_deadline && !has_moved(error);
+        self.stop_by.is_some() && !(has_outcomes && may_retry)
     }
 
-    fn answer_once_stored<T: Send + 'static>(&mut self, reply_to: Option<oneshot::Sender<T>>, answer: T) {
-        if let Some(reply_to) = reply_to {
-            self.waiters.push(Box::new(move || _ = reply_to.send(answer)));
-        }
+    fn finish_store_request(&mut self, reply: StoreReply, result: io::Result<()>) {
+        self.store_request = None;
+        self.machine.handle_store_reply(self.store.clock().now(), reply, &mut self.share);
+        let name = &self.sender.endpoint.name;
+        self.faults.note(result.as_ref().map_err(|error| format!("the queue of {}: {error}", quoted(name))));
+        let answer = match result.err().filter(|_| self.lease.is_some()) {
+            None => Ok(()),
+            // If the queue goes to another node, the waiters are dropped with this driver, and ask there.
+            Some(error) if has_moved(&error) || is_unanswered(&error) => {
+                return self.waiters.append(&mut self.waiting_on_store);
+            }
+            Some(error) => Err(Code::StorageFailed
+                .because(format!("the queue of {} cannot be read or updated: {error}", quoted(name)))),
+        };
+        self.waiting_on_store.drain(..).for_each(|waiter| waiter(answer.clone()));
+    }
+
+    fn after_next_store_request(&mut self, waiter: impl FnOnce(Result<(), Refusal>) + Send + 'static) {
+        self.waiters.push(Box::new(waiter));
         self.machine.handle_arrival();
+    }
+
+    /// For an answer that is true even if the store fails.
+    fn answer_once_stored<T: Send + 'static>(&mut self, reply_to: Option<oneshot::Sender<T>>, answer: T) {
+        self.after_next_store_request(move |_| _ = reply_to.map(|reply_to| reply_to.send(answer)));
     }
 
     fn handle_instruction(&mut self, instruction: Instruction) {
@@ -301,7 +328,7 @@ impl Driver {
                     Command::NotePurge => self.machine.handle_purge(),
                     Command::NoteReplay => self.machine.handle_replay(),
                 }
-                self.answer_once_stored(Some(reply_to), ());
+                self.after_next_store_request(move |stored| _ = reply_to.send(stored));
             }
             Instruction::Check(check, reply_to) => self.start_check(check, Some(reply_to)),
             Instruction::IsSending(seq, reply_to) => {
@@ -336,6 +363,7 @@ impl Driver {
         if self.stop_by.is_some_and(|deadline| deadline <= now) {
             self.abort_requests();
             self.machine.handle_aborted();
+            self.is_past_stop_deadline = true;
             // Leaves time for the last request to the store before the timer fires again.
             self.stop_by = Some(now + Duration::from_secs(60));
         }
@@ -345,4 +373,14 @@ impl Driver {
         self.requests = JoinSet::new();
         self.checks.clear();
     }
+}
+
+/// Whether the store says that another node owns the queue.
+fn has_moved(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotFound
+}
+
+/// Whether the database was not reached. If that lasts, the lease ends.
+fn is_unanswered(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::ConnectionAborted | io::ErrorKind::TimedOut)
 }

@@ -6,6 +6,7 @@ use super::Node;
 use crate::config::{Config, Origin};
 use crate::delivery::fingerprint_with;
 use crate::name::QueueId;
+use crate::store::postgres::SCHEMA_VERSION;
 use crate::store::postgres::group::{NodeRow, NodeState, Placement, View};
 use crate::text::{count, quoted};
 
@@ -18,6 +19,7 @@ impl Node {
         self.tables.hash(&mut [text.as_bytes()].into_iter()).cast_signed()
     }
 
+    /// The schema's version follows the hashes, to tell builds apart that have the same version number.
     pub(super) fn hash_sections(&self, config: &Config) -> Vec<i64> {
         let texts: [String; SECTIONS.len()] = [
             config.sorted_defaults(),
@@ -26,7 +28,7 @@ impl Node {
             format!("{:?}", config.network.allow),
             format!("{:?}", config.catalogue),
         ];
-        texts.iter().map(|text| self.hash_text(text)).collect()
+        texts.iter().map(|text| self.hash_text(text)).chain([SCHEMA_VERSION.into()]).collect()
     }
 
     /// Of what they mean, so a secret may come from a file on one node and from a variable on another.
@@ -56,7 +58,10 @@ fn disagreement(view: &View, queues: &[Placement]) -> Option<String> {
     let active: Vec<&NodeRow> = view.nodes.iter().filter(|node| node.state == NodeState::Active).collect();
     let first = active.first()?;
     // Another version may hash the same settings differently.
-    let can_compare = active.iter().all(|node| node.version == first.version);
+    let can_compare = active.iter().all(|node| {
+        node.version == first.version
+            && node.sections.get(SECTIONS.len()) == first.sections.get(SECTIONS.len())
+    });
     let differs =
         |at: usize| can_compare && active.iter().any(|node| node.sections.get(at) != first.sections.get(at));
     let mut parts: Vec<String> =

@@ -116,7 +116,8 @@ impl Node {
         let awaited = (std::mem::take(&mut steps.awaited), summary(&view));
         self.compare_configs(&view, &queues);
         let rest = LONGEST_REST.min(began.elapsed() * 9);
-        let is_complete = self.follow(term, steps).await?;
+        let has_orphans = queues.iter().any(|placed| placed.owner.is_some_and(|id| view.node(id).is_none()));
+        let is_complete = self.follow(term, steps).await? && !has_orphans;
         let now = Instant::now();
         let due = now + if is_complete { LONGEST_INTERVAL } else { SHORT_DELAY };
         state.balance =
@@ -124,20 +125,20 @@ impl Node {
         Ok(())
     }
 
-    /// First frees the queues of nodes that are gone.
+    /// First frees the queues of nodes that are gone. One whose row is locked keeps its owner for now.
     async fn survey(&self, term: &Term) -> io::Result<(View, Vec<Placement>)> {
         loop {
             let view = term.run(self.tables.view(term.id)).await?;
-            let lapsed = view.nodes.iter().filter(|node| node.state == NodeState::Lapsed);
-            let mut gone: Vec<_> = lapsed.map(|node| node.id).collect();
-            if gone.is_empty() {
-                gone = term.run(self.tables.unknown_owners()).await?;
+            let mut changes = 0;
+            for node in view.nodes.iter().filter(|node| node.state == NodeState::Lapsed) {
+                term.run(self.tables.remove_node(node.id)).await?;
+                changes += 1;
             }
-            if gone.is_empty() {
+            for node in term.run(self.tables.unknown_owners()).await? {
+                changes += term.run(self.store.disown(node, self.spool.store.clock().now())).await?;
+            }
+            if changes == 0 {
                 return Ok((view, term.run(self.tables.placements()).await?));
-            }
-            for node in gone {
-                term.run(self.tables.remove_node(node)).await?;
             }
             term.run(self.tables.note_change(term.id)).await?;
         }
@@ -186,7 +187,7 @@ impl Node {
         (steps, loads)
     }
 
-    /// Says whether it could take all that it should.
+    /// Says whether it could take, give up and retire all that it should.
     async fn follow(&self, term: &Term, steps: Steps) -> io::Result<bool> {
         let Steps { take, hand_over, give_up, retire, declare, .. } = steps;
         let deadline = Instant::now() + self.config.get().limits.shutdown_timeout;
@@ -196,11 +197,12 @@ impl Node {
             info!(taken, handed_over, "endpoints have moved");
             self.pace.hurry();
         }
+        let mut changed = taken;
         if !give_up.is_empty() {
-            term.run(self.store.give_up(term.id, &give_up)).await?;
+            changed += term.run(self.store.give_up(term.id, &give_up)).await?;
         }
         if !retire.is_empty() {
-            term.run(self.store.retire(&retire)).await?;
+            changed += term.run(self.store.retire_unlocked(&retire)).await?;
         }
         if !declare.is_empty() {
             warn!(
@@ -209,9 +211,9 @@ impl Node {
             );
             term.run(self.store.declare(&declare)).await?;
         }
-        if taken + give_up.len() + retire.len() + declare.len() > 0 {
+        if changed + declare.len() > 0 {
             term.run(self.tables.note_change(term.id)).await?;
         }
-        Ok(taken == take.len())
+        Ok(changed == take.len() + give_up.len() + retire.len())
     }
 }

@@ -12,6 +12,7 @@ use tracing::{error, info, warn};
 use super::{Node, Term, process};
 use crate::fault_log::FaultLog;
 use crate::lease::Lease;
+use crate::store::postgres::Activity;
 use crate::store::postgres::group::{Applicant, LeaseConnection, NodeId};
 
 const LEASE: Duration = Duration::from_secs(6);
@@ -135,6 +136,7 @@ impl Node {
         if result.is_err() {
             self.store.database().close_idle();
         }
+        self.store.faults.note(Activity::Leasing, &result);
         self.findings.lock().lease_error = result.as_ref().err().map(ToString::to_string);
         result
     }

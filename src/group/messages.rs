@@ -176,7 +176,7 @@ impl Node {
         let (node, term, request) = (self.clone(), term.clone(), serde_json::from_str(body.get()));
         tokio::spawn(async move {
             let reply = match request {
-                Ok(request) => Ok(node.carry_out(request).await),
+                Ok(request) => node.carry_out(request).await,
                 Err(error) => Err(not_understood(error)),
             };
             // If it is lost, the asker's time runs out.
@@ -185,13 +185,17 @@ impl Node {
     }
 
     /// As far as it concerns this node's drivers.
-    pub(super) async fn carry_out(&self, request: Request) -> Reply {
+    pub(super) async fn carry_out(&self, request: Request) -> Result<Reply, Refusal> {
         let drivers = &self.drivers;
-        match request {
+        Ok(match request {
             Request::Obey(names, command) => {
-                let obey = async |name: String| drivers.get(&name)?.obey(command).await.map(|()| name);
+                let obey = async |name: String| {
+                    drivers.get(&name)?.obey(command).await.map(|obeyed| obeyed.map(|()| name))
+                };
                 let answers = FuturesUnordered::from_iter(names.into_iter().map(obey));
-                Reply::Names(answers.collect::<Vec<_>>().await.into_iter().flatten().collect())
+                Reply::Names(
+                    answers.collect::<Vec<_>>().await.into_iter().flatten().collect::<Result<_, _>>()?,
+                )
             }
             Request::Check(name, check) => match drivers.get(&name) {
                 Some(driver) => Reply::Checked(driver.check(check).await.map(Into::into)),
@@ -203,6 +207,6 @@ impl Node {
                 Reply::Stats(names.into_iter().filter_map(known).collect())
             }
             Request::Chart(names, span) => Reply::Chart(drivers.chart(&names, span)),
-        }
+        })
     }
 }

@@ -45,7 +45,7 @@ impl Node {
     }
 
     async fn ask_own(&self, request: Request) -> Result<Reply, Refusal> {
-        self.unless_cut_off(async { Ok::<_, Refusal>(self.carry_out(request).await) }).await
+        self.unless_cut_off(self.carry_out(request)).await
     }
 
     /// Asks again while the queue is between owners.
@@ -134,7 +134,7 @@ impl Node {
     pub async fn observe(&self, names: Vec<String>) -> Result<HashMap<String, Observed>, Refusal> {
         let request = Request::Stats(names.clone());
         let mut replies = self.gather(&request).await;
-        replies.push((self.name.clone(), self.carry_out(request).await));
+        replies.push((self.name.clone(), self.carry_out(request).await?));
         let (mut observed, mut former) = (HashMap::new(), Vec::new());
         for (node, reply) in replies {
             let Reply::Stats(entries) = reply else { continue };

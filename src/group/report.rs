@@ -108,15 +108,19 @@ impl Findings {
 impl Node {
     /// What keeps this node from accepting or delivering. It does not ask the database.
     pub fn faults(&self) -> Vec<Fault> {
+        self.faults_of_whole_node().into_iter().chain(self.store.queue_fault()).collect()
+    }
+
+    fn faults_of_whole_node(&self) -> Vec<Fault> {
         match self.check_membership() {
             Ok(()) => self.store.faults.current(),
             Err(Refusal { message, .. }) => vec![Fault { kind: FaultKind::Lease, message }],
         }
     }
 
-    /// The error names the first of [`Self::faults`].
+    /// The error names the first fault. One queue's fault does not count, since the node serves the others.
     pub fn check_health(&self) -> Result<(), Refusal> {
-        self.faults()
+        self.faults_of_whole_node()
             .into_iter()
             .next()
             .map_or(Ok(()), |fault| Err(Code::StorageFailed.because(fault.message)))

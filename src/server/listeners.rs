@@ -15,6 +15,7 @@ use super::StartError;
 use crate::config::Listen;
 
 const BACKLOG: u32 = 4096;
+const ADMIN_MODE: u32 = 0o600;
 
 pub struct Listeners {
     pub events: Socket,
@@ -45,6 +46,8 @@ pub struct Inherited {
     tcp: Vec<std::net::TcpListener>,
     /// `listen.http`, if it is bound already.
     early: Option<TcpListener>,
+    /// The admin's socket, if it is open already.
+    early_admin: Option<Socket>,
 }
 
 pub fn inherited() -> Inherited {
@@ -69,21 +72,27 @@ impl Inherited {
             || adopt_tcp(self.early.insert(bind_tcp(address)?).as_fd().try_clone_to_owned()?.into());
         bind().map(Some).map_err(|error| StartError::Listen { address: address.to_string(), error })
     }
+
+    /// Opens the admin's socket ahead of the rest. Gives a second handle to it.
+    pub fn open_admin_early(&mut self, listen: &Listen) -> Result<UnixListener, StartError> {
+        let path = &listen.sockets.admin;
+        let socket = self.early_admin.insert(open_unix(&mut self.unix, path, ADMIN_MODE)?);
+        let second = socket.listener.as_fd().try_clone_to_owned().and_then(|second| adopt(second.into()));
+        second
+            .map(|second| second.listener)
+            .map_err(|error| StartError::Listen { address: path.display().to_string(), error })
+    }
 }
 
 impl Listeners {
     pub fn open(
         listen: &Listen,
         portal: Option<SocketAddr>,
-        Inherited { unix: mut inherited, mut tcp, early }: Inherited,
+        Inherited { unix: mut inherited, mut tcp, early, early_admin }: Inherited,
     ) -> Result<Self, StartError> {
-        let mut open = |path: &Path, mode| {
-            let found = inherited.iter().position(|listener| is_bound_to(listener, path));
-            let socket = found.map_or_else(|| bind(path, mode), |at| adopt(inherited.swap_remove(at)));
-            socket.map_err(|error| StartError::Listen { address: path.display().to_string(), error })
-        };
-        let (events, admin) =
-            (open(&listen.sockets.events, listen.socket_mode)?, open(&listen.sockets.admin, 0o600)?);
+        let events = open_unix(&mut inherited, &listen.sockets.events, listen.socket_mode)?;
+        let admin =
+            early_admin.map_or_else(|| open_unix(&mut inherited, &listen.sockets.admin, ADMIN_MODE), Ok)?;
         if let Some(stray) = inherited.first() {
             // Producers would connect to it and wait for ever.
             let path = stray
@@ -108,6 +117,16 @@ impl Listeners {
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http.first()?.local_addr().ok()
     }
+}
+
+fn open_unix(
+    inherited: &mut Vec<blocking::UnixListener>,
+    path: &Path,
+    mode: u32,
+) -> Result<Socket, StartError> {
+    let found = inherited.iter().position(|listener| is_bound_to(listener, path));
+    let socket = found.map_or_else(|| bind(path, mode), |at| adopt(inherited.swap_remove(at)));
+    socket.map_err(|error| StartError::Listen { address: path.display().to_string(), error })
 }
 
 /// A socket from systemd that has the portal's port is the portal's, and must not serve the admin's routes.

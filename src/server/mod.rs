@@ -23,6 +23,7 @@ use tracing::{info, warn};
 use connection_limit::ConnectionLimit;
 use listeners::{Inherited, Listeners};
 pub use signals::{Signal, Signals};
+use waiting::Waiting;
 
 use crate::admin::Caller;
 use crate::admin::portal::Portal;
@@ -68,13 +69,17 @@ impl Server {
         logging: Logging,
         signals: &mut Signals,
     ) -> Result<Arc<Self>, StartError> {
-        let may_wait_for_ever = config.postgres.is_some();
-        let mut inherited = listeners::inherited();
-        let early = if may_wait_for_ever { inherited.bind_http_early(&config.listen)? } else { None };
+        let (mut inherited, waiting) = (listeners::inherited(), Arc::new(Waiting::new(&config.listen)));
+        if config.postgres.is_none() {
+            return Self::open(config_path, config, logging, inherited, &waiting).await;
+        }
+        let (http, admin) =
+            (inherited.bind_http_early(&config.listen)?, inherited.open_admin_early(&config.listen)?);
         tokio::select! {
-            started = Self::open(config_path, config, logging, inherited) => started,
-            never = waiting::answer_meanwhile(early) => match never {},
-            () = signals.stop(), if may_wait_for_ever => Err(StartError::Stopped),
+            started = Self::open(config_path, config, logging, inherited, &waiting) => started,
+            never = waiting.answer_over_tcp(http) => match never {},
+            never = waiting.answer_admin(admin) => match never {},
+            () = signals.stop() => Err(StartError::Stopped),
         }
     }
 
@@ -83,12 +88,13 @@ impl Server {
         config: Config,
         logging: Logging,
         inherited: Inherited,
+        waiting: &Waiting,
     ) -> Result<Arc<Self>, StartError> {
         let most_files = raise_file_limit();
         // Producers may have half of the files, and the store needs some.
         transport::set_max_sockets(usize::try_from(most_files / 8 * 3).unwrap_or(usize::MAX));
         // The store's lock comes first, so that a second daemon touches no socket.
-        let storage = storage::open(&config).await?;
+        let storage = storage::open(&config, waiting).await?;
         let listeners =
             Listeners::open(&config.listen, config.portal.as_ref().map(|portal| portal.listen), inherited)?;
         let portal = Portal::new(listeners.portal_address());

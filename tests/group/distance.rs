@@ -29,6 +29,7 @@ fn starts_claims_outcomes_and_takeovers_of_many_queues_travel_together() {
             node.send(Value::from_iter((0..2 * TENANTS).map(event)).to_string());
             let delivered = || session.number("SELECT sum(delivered) FROM hookspool.queue_states") as usize;
             wait_until("all outcomes", || delivered() == round * 2 * TENANTS);
+            assert!(!node.log().contains("the lease has ended"), "a lapse repeats events: {}", node.log());
             node.stop();
         }
         // One by one there would be at least two for each tenant in each round.

@@ -113,7 +113,52 @@ fn a_node_that_waits_for_its_database_at_a_start_is_alive_and_not_healthy() {
         ["GET /livez", "GET /healthz"].map(ask)
     };
     assert_eq!(statuses(), [200, 503]);
+    let over_tcp = |line: &str, token: &str| {
+        let request = request_text(line, &[&format!("Authorization: Bearer {token}")], b"");
+        exchange(TcpStream::connect(http).unwrap(), &request).unwrap().text
+    };
+    for line in ["GET /healthz", "GET /v1/status", "GET /metrics"] {
+        assert_has(over_tcp(line, "the-token-of-the-admin"), "refused");
+        let to_a_stranger = over_tcp(line, "a-guess");
+        assert!(to_a_stranger.contains("service has a fault") && !to_a_stranger.contains("database"));
+    }
+    assert_has(node.admin("GET /metrics", "").text, "hookspool_group_fault{kind=\"lease\"} 1");
+    assert_has(node.cli("status").err, "refused");
     server.resume();
     let _node = node.ready();
     assert_eq!(statuses(), [200, 200]);
+}
+
+/// A role that may only connect and create a schema, and its URL.
+fn plain_role(database: &Database) -> String {
+    let (name, address) = (database.name(), database.server_address());
+    database.session().run(&format!(
+        "CREATE ROLE {name} LOGIN; REVOKE ALL ON DATABASE {name} FROM PUBLIC;
+         GRANT CONNECT, CREATE ON DATABASE {name} TO {name}"
+    ));
+    format!("postgres://{name}@{address}/{name}")
+}
+
+#[test]
+fn a_node_that_cannot_join_says_why() {
+    let database = Database::bare();
+    let (site, session) = (Site::at_url(&plain_role(&database), ""), database.session());
+    session.run(&format!("ALTER ROLE {} CONNECTION LIMIT 1", database.name()));
+    let node = site.spawn(site.command(BINARY, &["run"]));
+    node.wait_log("cannot join the group");
+    assert_has(node.cli("status").err, "too many connections");
+    session.run(&format!("ALTER ROLE {} CONNECTION LIMIT -1", database.name()));
+    node.ready().wait_healthy();
+}
+
+#[test]
+fn a_role_needs_no_temporary_tables_and_a_right_that_it_loses_is_named() {
+    let database = Database::bare();
+    let (node, session) = (Site::at_url(&plain_role(&database), "").start(), database.session());
+    for (right, table, kind) in [("INSERT", "events", "intake"), ("DELETE", "entries", "delivery")] {
+        session.run(&format!("REVOKE {right} ON hookspool.{table} FROM {}", database.name()));
+        wait_fault(&node, kind, &format!("lacks the right {right} on the table `{table}`"));
+        session.run(&format!("GRANT {right} ON hookspool.{table} TO {}", database.name()));
+        node.wait_healthy();
+    }
 }

@@ -16,6 +16,7 @@ mod fault_run;
 mod health;
 mod import;
 mod leases;
+mod locks;
 mod neighbours;
 mod outbox;
 mod poolers;

@@ -60,7 +60,7 @@ fn a_producer_needs_only_the_right_to_insert_and_can_read_nothing() {
     ));
     session.run(&insert(&event("one")));
     receiver.wait(1);
-    for table in ["outbox", "events", "registrations"] {
+    for table in ["outbox", "events", "nodes"] {
         assert_has(
             session.try_run(&format!("SELECT FROM hookspool.{table}")).unwrap_err(),
             "permission denied",
@@ -124,4 +124,92 @@ fn rows_that_are_slow_to_route_keep_their_order_and_hold_up_no_other_tenant() {
     receiver.wait(60);
     assert_eq!(receiver.ids(), Vec::from_iter((1..=60).map(|id| id.to_string())));
     assert!(!daemon.log().contains("ERROR"));
+}
+
+fn insert_for(tenant: &str, id: &str) -> String {
+    insert(&json!({ "type": "t", "tenant": tenant, "id": id, "payload": 1 }).to_string())
+}
+
+#[test]
+fn a_locked_row_holds_up_only_later_rows_with_its_recipients() {
+    for lock in [
+        "SELECT FROM hookspool.outbox WHERE id <= 2 FOR UPDATE",
+        "DELETE FROM hookspool.outbox WHERE id <= 2",
+    ] {
+        let other = Receiver::ok();
+        let keys = format!("tenant = 'a'\nordered = true\n{}", endpoint("other", &other.url, "tenant = 'b'"));
+        let (daemon, receiver, database) = group("", &keys);
+        let (site, session, locker) = (daemon.stop(), database.session(), database.session());
+        session
+            .run(&[insert("bad"), insert_for("a", "1"), insert_for("a", "2"), insert_for("b", "x")].concat());
+        locker.run(&format!("BEGIN; {lock}"));
+        let daemon = site.start();
+        other.wait(1);
+
+        // This row goes with the next round of held rows, so it shows that one has passed over `2`.
+        session.run(&format!(
+            "BEGIN; {} {} UPDATE hookspool.outbox SET waits_for = 7 WHERE id = 6; COMMIT",
+            insert_for("a", "3"),
+            insert_for("b", "y"),
+        ));
+        other.wait(2);
+        assert_eq!(session.number("SELECT count(*) FROM hookspool.outbox"), 4);
+        daemon.admin("GET /healthz", "").expect(200);
+
+        locker.run("ROLLBACK");
+        wait_empty(&session);
+        receiver.wait(3);
+        assert_eq!(receiver.ids(), ["1", "2", "3"]);
+    }
+}
+
+#[test]
+fn a_lock_on_a_table_of_the_outbox_holds_up_no_producer() {
+    let (daemon, receiver, database) = group("", "");
+    let (site, session, locker) = (daemon.stop(), database.session(), database.session());
+    session.run(&(insert("bad") + &insert(&event("row"))));
+    locker.run("BEGIN; LOCK hookspool.outbox_rejected IN SHARE MODE; SAVEPOINT one; LOCK hookspool.outbox IN SHARE MODE");
+    let daemon = site.start();
+    let waiter = "SELECT pid FROM pg_locks WHERE relation = 'hookspool.outbox'::regclass AND NOT granted";
+    let pid = wait_for("the node to wait", || session.run(waiter).concat().pop());
+    let on_head =
+        format!("SELECT count(*) FROM pg_locks WHERE relation = 'hookspool.head'::regclass AND pid = {pid}");
+    assert_eq!(session.number(&on_head), 0);
+    daemon.send(event("posted"));
+
+    locker.run("ROLLBACK TO one");
+    receiver.wait(2);
+    session.run(&insert(&event("later")));
+    receiver.wait(3);
+    assert!(!daemon.log().contains("the outbox cannot be read"));
+    locker.run("ROLLBACK");
+    wait_empty(&session);
+}
+
+#[test]
+fn the_time_of_many_slow_tenants_does_not_add_up_for_a_quiet_one() {
+    let slow = "tenant = '*'\nevents = 'slow'\nwhen = 'range(3000)|sum < 0'";
+    let dear: String = (0..300).map(|at| endpoint(&format!("dear{at}"), nowhere(), slow)).collect();
+    let (_daemon, receiver, database) = group("", &format!("events = 'quiet'\n{dear}"));
+    // With 100 ms for each of these tenants, the last row would outwait the test.
+    database.session().run(
+        r#"INSERT INTO hookspool.outbox (event)
+           SELECT json_build_object('type', 'slow', 'tenant', 't' || n, 'payload', 1) FROM generate_series(1, 990) n;
+           INSERT INTO hookspool.outbox (event) VALUES ('{"type":"quiet","payload":1}')"#,
+    );
+    receiver.wait(1);
+    assert!(
+        database.session().number("SELECT count(*) FROM hookspool.outbox WHERE waits_for IS NOT NULL") > 900
+    );
+}
+
+#[test]
+fn a_row_that_takes_longer_to_route_than_a_round_is_accepted() {
+    let dear: String = (0..600)
+        .map(|at| endpoint(&format!("dear{at}"), nowhere(), "when = 'range(3000)|sum < 0'"))
+        .collect();
+    let (_daemon, receiver, database) = group("", &format!("ordered = true\n{dear}"));
+    database.session().run(&(insert(&event(1)) + &insert(&event(2))));
+    receiver.wait(2);
+    assert_eq!(receiver.ids(), ["1", "2"]);
 }

@@ -77,6 +77,30 @@ fn what_an_application_leaves_in_a_shared_session_changes_nothing_for_the_group(
 }
 
 #[test]
+fn an_applications_role_and_read_only_mode_stay_its_own_but_the_operators_default_holds() {
+    for pooling in [Pooling::OldTransaction, Pooling::Transaction] {
+        let (database, receiver) = (Database::bare(), Receiver::ok());
+        let (name, session) = (database.name(), database.session());
+        let pooler = Pooler::start(pooling, database.server_address(), 1);
+        let application = Session::new(&pooler.url(name));
+        session.run(&format!("CREATE ROLE {name}"));
+        application.run(&format!("SET ROLE {name}; SET default_transaction_read_only = on"));
+        let node = Site::at_url(&pooler.url(name), &endpoint("crm", &receiver.url, "")).start();
+        node.send(event("a"));
+        node.wait_status("crm", json!({ "delivered": 1 }));
+        let settings = application.run("SELECT current_user, current_setting('transaction_read_only')");
+        assert_eq!(settings, [[name, "on"]], "{pooling:?}");
+
+        session.run(&format!("ALTER DATABASE {name} SET default_transaction_read_only = on"));
+        session.run(&format!(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}' AND pid <> pg_backend_pid()"
+        ));
+        wait_until("a refusal", || node.admin("GET /healthz", "").text.contains("read-only"));
+        assert_eq!(node.post(event("b")).status, 503);
+    }
+}
+
+#[test]
 fn statements_are_prepared_only_where_their_names_are_safe() {
     let prepared = "SELECT count(*) FROM pg_prepared_statements WHERE statement ~ 'head'";
     for (pooling, are_safe) in [(Pooling::OldTransaction, false), (Pooling::Transaction, true)] {

@@ -117,9 +117,28 @@ fn a_migration_waits_for_a_dump_and_does_not_hold_up_the_old_nodes_meanwhile() {
 
 #[test]
 fn an_applications_schema_is_refused_untouched() {
+    for content in [
+        "CREATE TABLE shop.schema_version AS SELECT '1.2' AS version",
+        "CREATE TABLE shop.schema_version AS SELECT 1 AS version",
+        "CREATE TABLE shop.orders ()",
+        "CREATE FUNCTION shop.total() RETURNS int LANGUAGE sql AS 'SELECT 1'",
+    ] {
+        let database = Database::new();
+        let session = database.session();
+        session.run(&format!("CREATE SCHEMA shop; {content}"));
+        let describe = "SELECT nspacl IS NULL, (SELECT count(*) FROM pg_class WHERE relnamespace = own.oid)
+            FROM pg_namespace own WHERE nspname = 'shop'";
+        let before = session.run(describe);
+        Site::in_group(&database, "storage.postgres_schema = 'shop'").cli("run").fails(78, "postgres_schema");
+        assert_eq!(session.run(describe), before);
+    }
+}
+
+#[test]
+fn an_empty_schema_that_an_administrator_has_made_is_used() {
     let database = Database::new();
-    let session = database.session();
-    session.run("CREATE SCHEMA shop; CREATE TABLE shop.schema_version (version text); INSERT INTO shop.schema_version VALUES ('1.2')");
-    Site::in_group(&database, "storage.postgres_schema = 'shop'").cli("run").fails(78, "postgres_schema");
-    assert_eq!(session.number("SELECT count(*) FROM pg_tables WHERE schemaname = 'shop'"), 1);
+    database.session().run(
+        "CREATE SCHEMA made; ALTER DEFAULT PRIVILEGES IN SCHEMA made GRANT SELECT ON TABLES TO postgres",
+    );
+    Site::in_group(&database, "storage.postgres_schema = 'made'").start().send(event("a"));
 }

@@ -18,7 +18,7 @@ use super::machine::Machine;
 use super::sender::Sender;
 use super::{LiveStats, fingerprint_with};
 use crate::config::Endpoint;
-use crate::event::Seq;
+use crate::event::{Refusal, Seq};
 use crate::lease::Lease;
 use crate::name::{EndpointName, QueueId, Tenant, plain_name};
 use crate::spool::Spool;
@@ -52,7 +52,7 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub async fn obey(&self, command: Command) -> Option<()> {
+    pub async fn obey(&self, command: Command) -> Option<Result<(), Refusal>> {
         self.ask(|asker| Instruction::Command(command, asker)).await.ok()
     }
 

@@ -1,13 +1,17 @@
 //! Gathers like requests of many queues, so that they share their round trips.
 //!
 //! There is no timer: a batch is whatever has come while the last was under way.
+//!
+//! One queue's damaged or locked row must not stop the others. A batch that meets one is halved until that queue is
+//! found, and its requests then stay out of the batches until one succeeds.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
 use tokio::sync::{Mutex, mpsc, oneshot};
 
-use super::connection::{Connection, copy_of};
+use super::connection::{Connection, LOCKED, copy_of};
 use super::faults::Activity;
 use super::{PostgresStore, Purpose};
 use crate::store::Urgency;
@@ -19,6 +23,9 @@ pub trait Request: Sized + Send + Sync + 'static {
     type Reply: Send;
 
     const ACTIVITY: Activity;
+
+    /// The `id` of its queue.
+    fn queue(&self) -> i64;
 
     /// Roughly what it moves.
     fn bytes(&self) -> usize;
@@ -38,6 +45,8 @@ type Asked<R> = (R, Asker<R>);
 /// The two lanes are for endpoints that answer, and for the rest. So a thousand that fail delay no healthy one.
 pub struct Batcher<R: Request> {
     lanes: [mpsc::UnboundedSender<Asked<R>>; 2],
+    /// The queues whose last request failed for a row of their own.
+    isolated: parking_lot::Mutex<HashSet<i64>>,
 }
 
 /// Shared by the tasks that [`work`].
@@ -47,10 +56,26 @@ impl<R: Request> Batcher<R> {
     pub fn new() -> (Self, Arc<Inbox<R>>) {
         let ((first, from_first), (second, from_second)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        (Self { lanes: [first, second] }, Arc::new(Inbox(Mutex::new([from_first, from_second]))))
+        (
+            Self { lanes: [first, second], isolated: Default::default() },
+            Arc::new(Inbox(Mutex::new([from_first, from_second]))),
+        )
     }
 
-    pub async fn ask(&self, urgency: Urgency, request: R) -> io::Result<R::Reply> {
+    pub async fn ask(&self, store: &PostgresStore, urgency: Urgency, request: R) -> io::Result<R::Reply> {
+        let queue = request.queue();
+        let was_isolated = self.isolated.lock().remove(&queue);
+        let reply = match was_isolated {
+            true => Box::pin(ask_alone(store, request)).await,
+            false => self.ask_in_batch(urgency, request).await,
+        };
+        if reply.as_ref().is_err_and(is_of_one_queue) {
+            self.isolated.lock().insert(queue);
+        }
+        reply
+    }
+
+    async fn ask_in_batch(&self, urgency: Urgency, request: R) -> io::Result<R::Reply> {
         let (asker, reply) = oneshot::channel();
         let _ = self.lanes[usize::from(urgency != Urgency::Responsive)].send((request, asker));
         reply.await.unwrap_or_else(|_| Err(io::Error::other("the store is closed")))
@@ -80,22 +105,52 @@ impl<R: Request> Inbox<R> {
     }
 }
 
+/// Whether a row is damaged or locked. A request reports a lock on a whole table through [`table_locked`].
+pub fn is_of_one_queue(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::InvalidData | LOCKED)
+}
+
+/// For the error of a round trip that waits for no row, so that a lock in its way concerns every queue.
+pub fn table_locked(error: io::Error) -> io::Error {
+    if error.kind() == LOCKED { io::Error::other(error) } else { error }
+}
+
+async fn attempt<R: Request>(
+    store: &PostgresStore,
+    connection: &Connection,
+    batch: &[R],
+) -> io::Result<Vec<R::Reply>> {
+    let replies = R::carry_out(store, connection, batch).await;
+    if replies.as_ref().is_err_and(is_of_one_queue) {
+        connection.roll_back().await;
+    }
+    replies
+}
+
+/// As a walk, so that any number of such queues take only a few connections.
+async fn ask_alone<R: Request>(store: &PostgresStore, request: R) -> io::Result<R::Reply> {
+    let walk = store.begin_walk().await?;
+    let reply = attempt(store, &walk.connection, &[request]).await?.pop();
+    reply.ok_or_else(|| io::Error::other("a request to the store got no reply"))
+}
+
 pub async fn work<R: Request>(store: Arc<PostgresStore>, inbox: Arc<Inbox<R>>) {
     while let Some(batch) = inbox.next_batch().await {
         let mut parts: Vec<(Vec<R>, Vec<Asker<R>>)> = vec![batch.into_iter().unzip()];
         while let Some((mut requests, mut askers)) = parts.pop() {
             let carried_out = async {
-                R::carry_out(&store, &*store.database.connection(Purpose::Urgent).await?, &requests).await
+                attempt(&store, &*store.database.connection(Purpose::Urgent).await?, &requests).await
             };
             match carried_out.await {
-                // One queue's bad row must not stop those that travel with it.
-                Err(error) if error.kind() == io::ErrorKind::InvalidData && requests.len() > 1 => {
+                Err(error) if is_of_one_queue(&error) && requests.len() > 1 => {
                     let half = requests.len() / 2;
                     parts.push((requests.split_off(half), askers.split_off(half)));
                     parts.push((requests, askers));
                 }
                 Err(error) => {
-                    store.faults.note_failure(R::ACTIVITY, &error);
+                    if !is_of_one_queue(&error) {
+                        store.faults.note_failure(R::ACTIVITY, &error);
+                    }
                     askers.into_iter().for_each(|asker| _ = asker.send(Err(copy_of(&error))));
                 }
                 Ok(replies) => {

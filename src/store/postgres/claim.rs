@@ -57,7 +57,7 @@ impl PostgresStore {
         let (mut ask, mut pages) =
             (Ask { own: own.clone(), want, key_order, may_give_turns: true, first: None }, 0);
         loop {
-            match self.offers.ask(urgency, ask.clone()).await? {
+            match self.offers.ask(self, urgency, ask.clone()).await? {
                 Answer::Offer(offer) => return Ok(offer),
                 Answer::NotOwned => return Err(self.lose(own)),
                 Answer::Changed => {}

@@ -8,8 +8,8 @@ use tokio_postgres::Row;
 
 use crate::event::Seq;
 use crate::name::{QueueId, Tenant};
-use crate::store::codec;
 use crate::store::salt::Salt;
+use crate::store::{StoredHealth, codec};
 use crate::time::Moment;
 
 /// A number too large for a `bigint` stands for "no limit", and so does the largest that fits.
@@ -40,6 +40,15 @@ pub fn unreadable() -> io::Error {
 
 pub fn decode<T: Decode<()>>(bytes: &[u8]) -> io::Result<T> {
     codec::decode(bytes).ok_or_else(unreadable)
+}
+
+/// From the column `health` of `queues`. A damaged value may have held a pause, so it counts as one.
+pub fn stored_health(queue: &QueueId, bytes: Option<&[u8]>) -> StoredHealth {
+    bytes.map_or(Ok(StoredHealth::default()), decode).unwrap_or_else(|_| {
+        let endpoint = queue.endpoint();
+        tracing::error!(%endpoint, "an endpoint's stored state is damaged, so it is paused; resume it to go on");
+        StoredHealth { paused: true, ..StoredHealth::default() }
+    })
 }
 
 pub fn salt_of(bytes: &[u8]) -> io::Result<Salt> {

@@ -65,24 +65,27 @@ struct Admitted<'a> {
 impl Head {
     /// Begins a transaction.
     pub async fn lock(connection: &Connection) -> io::Result<Self> {
-        Ok(Self::lock_and_run(connection, Vec::new()).await?.0)
+        Ok(Self::lock_between(connection, Vec::new(), Vec::new()).await?.0)
     }
 
-    /// Also runs `more` under the lock, in the same round trip, and gives the rows of each.
-    pub async fn lock_and_run(
+    /// In the same round trip, runs `before` ahead of the lock and `after` under it. Gives the rows of each of `after`.
+    pub async fn lock_between(
         connection: &Connection,
-        more: Vec<Statement<'_>>,
+        before: Vec<Statement<'_>>,
+        after: Vec<Statement<'_>>,
     ) -> io::Result<(Self, Vec<Vec<Row>>)> {
+        let (place, mut statements) = (before.len(), before);
         // After a wait the row has a later version, which the condition must still let through.
-        let mut statements = vec![sql!(
+        statements.push(sql!(
             "SELECT next_seq + CASE WHEN server_start <> pg_postmaster_start_time() THEN $1::int8 ELSE 0 END,
                  version + 1, accepted_bytes - (SELECT freed_bytes FROM upkeep ORDER BY version DESC LIMIT 1),
                  EXISTS (SELECT FROM imports)
              FROM head WHERE version >= (SELECT max(version) FROM head) FOR UPDATE",
             NUMBERS_LEFT_OUT,
-        )];
-        statements.extend(more);
-        let mut results = connection.begin_with_all(Durability::Confirmed, &statements).await?;
+        ));
+        statements.extend(after);
+        let mut results =
+            connection.begin_with_all(Durability::Confirmed, &statements).await?.split_off(place);
         let row = only_row(results.remove(0))?;
         let head = Self {
             next_seq: unsigned(&row, 0),

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 use tokio::sync::{Notify, SemaphorePermit};
 
-use super::batcher::{Batcher, Request};
+use super::batcher::{Batcher, Request, is_of_one_queue};
+use super::connection::LOCKED;
 use super::database::Pooled;
 use super::owner::{Owner, Ownership, Skipped, not_owned};
 use super::{PostgresStore, Purpose};
@@ -24,6 +25,8 @@ use crate::store::{
 
 /// An operator's command locks a queue for one page at a time.
 const PAUSE_WHEN_LOCKED: Duration = Duration::from_millis(3);
+/// Such a try has kept a connection waiting.
+const PAUSE_AFTER_LOCK_TIMEOUT: Duration = Duration::from_millis(200);
 const LONGEST_LOCK: Duration = Duration::from_secs(6);
 
 /// The right to walk through a queue. Few have it at a time, so that the operator gets a connection too.
@@ -68,6 +71,7 @@ impl Consume for PostgresStore {
         Box::pin(async move {
             let mut swept = DeadCount::default();
             let claimed = self.carry_out(&queue, &mut exchange, &mut swept, read).await;
+            self.note_queue_fault(&queue, claimed.as_ref().err());
             Exchanged { left: exchange, swept, claimed }
         })
     }
@@ -147,6 +151,12 @@ impl PostgresStore {
         self.claim_owned(&own, want, urgency, &mut *read).await
     }
 
+    fn note_queue_fault(&self, queue: &QueueId, error: Option<&io::Error>) {
+        if let Some(own) = self.ownership(queue) {
+            own.progress.lock().fault = error.filter(|error| is_of_one_queue(error)).map(ToString::to_string);
+        }
+    }
+
     pub(super) async fn begin_walk(&self) -> io::Result<Walk<'_>> {
         let permit = self.walks.acquire().await.map_err(io::Error::other)?;
         Ok(Walk {
@@ -165,19 +175,18 @@ impl PostgresStore {
     ) -> io::Result<T> {
         let mut locked_since = None;
         loop {
-            match batcher.ask(urgency, request.clone()).await? {
-                Ok(reply) => return Ok(reply),
-                Err(Skipped::NotOwned) => return Err(self.lose(own)),
-                Err(Skipped::Locked) => {}
-            }
+            let pause = match batcher.ask(self, urgency, request.clone()).await {
+                Ok(Ok(reply)) => return Ok(reply),
+                Ok(Err(Skipped::NotOwned)) => return Err(self.lose(own)),
+                Ok(Err(Skipped::Locked)) => PAUSE_WHEN_LOCKED,
+                Err(error) if error.kind() == LOCKED => PAUSE_AFTER_LOCK_TIMEOUT,
+                Err(error) => return Err(error),
+            };
             let waited = locked_since.get_or_insert_with(Instant::now).elapsed();
             if waited >= LONGEST_LOCK {
-                let error =
-                    io::Error::other("another session keeps an endpoint's row in the table `queues` locked");
-                self.faults.note_failure(super::Activity::WaitingForQueue, &error);
-                return Err(error);
+                return Err(io::Error::new(LOCKED, "another session keeps a row of its queue locked"));
             }
-            tokio::time::sleep(PAUSE_WHEN_LOCKED.max(waited / 20)).await;
+            tokio::time::sleep(pause.max(waited / 20)).await;
         }
     }
 }

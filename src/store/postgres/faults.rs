@@ -7,13 +7,18 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::PostgresStore;
+use crate::text::{count, quoted};
+
 /// A probe cannot repeat every failure, so one that has not come again is believed for this long.
 const MEMORY: Duration = Duration::from_secs(10);
 /// After a write has found the disk full, the next is not tried for this long.
 const PAUSE_WHEN_FULL: Duration = Duration::from_secs(1);
+const MOST_NAMED: usize = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Activity {
+    Leasing,
     Accepting,
     DrainingOutbox,
     DrainingHeldRows,
@@ -21,7 +26,6 @@ pub enum Activity {
     Claiming,
     GivingTurns,
     Settling,
-    WaitingForQueue,
     MovingEndpoints,
     ProbingDelivery,
 }
@@ -36,6 +40,8 @@ pub enum FaultKind {
     Intake,
     /// The queues cannot be read or updated.
     Delivery,
+    /// Some endpoints' queues are damaged or locked. The node is healthy for the others.
+    Queue,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -63,13 +69,13 @@ struct Failure {
 impl Activity {
     fn fault_kind(self) -> FaultKind {
         match self {
+            Self::Leasing => FaultKind::Lease,
             Self::Accepting | Self::DrainingOutbox | Self::DrainingHeldRows | Self::ProbingIntake => {
                 FaultKind::Intake
             }
             Self::Claiming
             | Self::GivingTurns
             | Self::Settling
-            | Self::WaitingForQueue
             | Self::MovingEndpoints
             | Self::ProbingDelivery => FaultKind::Delivery,
         }
@@ -77,7 +83,7 @@ impl Activity {
 }
 
 impl FaultKind {
-    pub const ALL: [Self; 4] = [Self::Lease, Self::DiskFull, Self::Intake, Self::Delivery];
+    pub const ALL: [Self; 5] = [Self::Lease, Self::DiskFull, Self::Intake, Self::Delivery, Self::Queue];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -85,6 +91,7 @@ impl FaultKind {
             Self::DiskFull => "disk_full",
             Self::Intake => "intake",
             Self::Delivery => "delivery",
+            Self::Queue => "queue",
         }
     }
 }
@@ -143,6 +150,12 @@ impl Faults {
         }
     }
 
+    /// What keeps a starting node from joining, as far as it knows.
+    pub fn first_cause(&self) -> Option<String> {
+        let known = self.0.lock();
+        known.disk_full.iter().chain(known.failures.values()).next().map(|failure| failure.cause.clone())
+    }
+
     /// At most one of each kind.
     pub fn current(&self) -> Vec<Fault> {
         let known = self.0.lock();
@@ -164,5 +177,24 @@ impl Faults {
             Some(Fault { kind, message: format!("{what}: {}", failure?.cause) })
         };
         found.into_iter().filter_map(fault).collect()
+    }
+}
+
+impl PostgresStore {
+    /// Names this node's endpoints whose queues are damaged or locked.
+    pub fn queue_fault(&self) -> Option<Fault> {
+        let mut causes = Vec::new();
+        for own in self.owned.read().values() {
+            causes.extend(
+                own.progress.lock().fault.iter().map(|cause| format!("{} ({cause})", quoted(&own.id))),
+            );
+        }
+        causes.sort_unstable();
+        if causes.len() > MOST_NAMED {
+            let more = causes.split_off(MOST_NAMED).len();
+            causes.push(count(more as u64, "further endpoint"));
+        }
+        let message = format!("events cannot be delivered to {}", causes.join(", "));
+        (!causes.is_empty()).then_some(Fault { kind: FaultKind::Queue, message })
     }
 }

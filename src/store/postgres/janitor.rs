@@ -20,17 +20,18 @@ const QUEUES_INTERVAL: Duration = Duration::from_secs(1);
 
 pub async fn run(store: Arc<PostgresStore>) {
     let mut faults = FaultLog::new("space cannot be reclaimed", "space is reclaimed again");
+    let mut queue_faults =
+        FaultLog::new("dead and removed events cannot be dropped", "they are dropped again");
     let mut queues_due = Instant::now();
+    let connection = async || store.database.connection(Purpose::Lengthy).await;
     loop {
         let began = Instant::now();
-        let round = async {
-            let connection = &*store.database.connection(Purpose::Lengthy).await?;
-            if Instant::now() >= queues_due {
-                store.tidy_queues(connection).await?;
-                queues_due = Instant::now() + QUEUES_INTERVAL;
-            }
-            store.reclaim(connection).await
-        };
+        // A queue that is damaged or locked must not keep the others' space from being reclaimed.
+        if began >= queues_due {
+            queue_faults.note(async { store.tidy_queues(&*connection().await?).await }.await);
+            queues_due = Instant::now() + QUEUES_INTERVAL;
+        }
+        let round = async { store.reclaim(&*connection().await?).await };
         if faults.note(round.await) != Some(true) {
             // Under an old snapshot each round walks more deleted rows, so rounds become rarer.
             tokio::time::sleep((began.elapsed() * 10).clamp(INTERVAL, LONGEST_INTERVAL)).await;
@@ -101,10 +102,11 @@ impl PostgresStore {
     }
 }
 
-/// Deletes those of these queues that are still removed and empty.
+/// Deletes those of these queues that are still removed and empty, and not locked.
 async fn forget(connection: &Connection, queues: &[i64]) -> io::Result<()> {
-    let lock = sql!("SELECT FROM queues WHERE id = ANY ($1) ORDER BY id FOR UPDATE", queues);
-    connection.begin_with(Durability::Lazy, vec![lock]).await?;
+    let lock = sql!("SELECT id FROM queues WHERE id = ANY ($1) FOR UPDATE SKIP LOCKED", queues);
+    let locked = connection.begin_with(Durability::Lazy, vec![lock]).await?;
+    let queues = Vec::from_iter(locked.iter().map(|row| row.get::<_, i64>(0)));
     let delete = sql!(
         "WITH forgotten AS (
              SELECT ARRAY (SELECT id FROM queue_states WHERE id = ANY ($1) AND removed_at IS NOT NULL AND held = 0) AS ids

@@ -5,7 +5,7 @@
 //! - A queue's entries change only under the lock of its row (`edit.rs`).
 //! - An outcome is stored only by the queue's owner, under the epoch at which it took it (`owner.rs`).
 //! - An event is deleted only after every queue has let go of it (`reclaim.rs`).
-//! - Locks are taken in this order: queues by id, then `upkeep`, then `head`.
+//! - Locks are taken in this order: queues by id, then `upkeep`, the table `outbox`, then `head`.
 //! - No transaction waits for anything but the database, and none leaves a setting behind (`connection/`).
 //! - Only a node that knows the schema's version writes to it (`schema/guard.sql`).
 //!
@@ -65,6 +65,7 @@ pub use monitor::OldTransaction;
 pub use outbox::{OutboxFate, OutboxPlace, OutboxReport, OutboxRow, OutboxRows, RoutedRow};
 pub use replication::Replication;
 pub use schema::{SCHEMA_VERSION, SchemaName};
+pub use writer::deliveries;
 
 use self::batcher::Batcher;
 use super::backlogs::Backlogs;
@@ -87,6 +88,11 @@ pub enum OpenError {
 }
 
 impl OpenError {
+    /// Whether another session held a lock, such as a dump while the schema was to be migrated.
+    pub fn is_locked(&self) -> bool {
+        matches!(self, Self::Io(error) if error.kind() == connection::LOCKED)
+    }
+
     /// Whether somebody has to put it right. If not, waiting may help.
     pub fn is_lasting(&self) -> bool {
         let Self::Io(error) = self else { return true };

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use tokio_postgres::Row;
 
 use super::columns::unsigned;
-use super::connection::{Connection, only_row, sql};
+use super::connection::{Connection, Statement, only_row, sql};
 use super::faults::Activity;
 use super::{PostgresStore, Purpose};
 use crate::text::printable;
@@ -18,6 +19,33 @@ const LONGEST_HEAD_LOCK: Duration = Duration::from_secs(5);
 /// A younger transaction does no harm worth telling.
 const OLD_TRANSACTION: Duration = Duration::from_secs(20);
 const ROUNDS_PER_TRANSACTION_CHECK: u32 = 4;
+
+/// Tables, each with the rights that the work needs on it.
+type Rights = [(&'static str, &'static [&'static str])];
+
+const INTAKE_RIGHTS: &Rights = &[
+    ("head", &["SELECT", "UPDATE"]),
+    ("upkeep", &["SELECT"]),
+    ("imports", &["SELECT"]),
+    ("events", &["INSERT"]),
+    ("ids", &["SELECT", "INSERT"]),
+    ("holders", &["INSERT"]),
+    ("entries", &["INSERT"]),
+    ("released", &["INSERT"]),
+    ("queues", &["SELECT", "INSERT"]),
+    ("arrivals", &["SELECT", "INSERT", "DELETE"]),
+];
+
+const DELIVERY_RIGHTS: &Rights = &[
+    ("queues", &["SELECT", "UPDATE"]),
+    ("queue_states", &["SELECT"]),
+    ("queue_counts", &["SELECT", "INSERT", "UPDATE"]),
+    ("entries", &["SELECT", "INSERT", "DELETE"]),
+    ("turns", &["SELECT", "INSERT", "DELETE"]),
+    ("events", &["SELECT"]),
+    ("attempts", &["INSERT"]),
+    ("released", &["INSERT"]),
+];
 
 /// Something that keeps PostgreSQL from removing deleted rows.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -62,9 +90,30 @@ pub async fn run(store: Arc<PostgresStore>) {
     }
 }
 
-/// Takes the locks that a commit of events takes, which also needs the rights. It holds up no commit.
+/// `LOCK` is no test of rights, since any one right to write is enough for it.
+fn select_missing<'a>(rights: &Rights) -> Statement<'a> {
+    let pairs = rights.iter().flat_map(|(table, rights)| rights.iter().map(move |right| (*table, *right)));
+    let (tables, rights): (Vec<_>, Vec<_>) = pairs.unzip();
+    sql!(
+        "SELECT name, privilege FROM unnest($1::text[], $2::text[]) needed (name, privilege)
+         WHERE NOT has_table_privilege(name, privilege) LIMIT 1",
+        tables,
+        rights,
+    )
+}
+
+/// Takes the rows of [`select_missing`].
+fn check_rights(missing: &[Row]) -> io::Result<()> {
+    let Some(row) = missing.first() else { return Ok(()) };
+    let (table, right): (&str, &str) = (row.get(0), row.get(1));
+    let why = format!("this node's role lacks the right {right} on the table `{table}`");
+    Err(io::Error::new(io::ErrorKind::PermissionDenied, why))
+}
+
+/// Checks the rights and takes the locks that a commit of events needs. It holds up no commit.
 async fn probe_intake(connection: &Connection, locked_head: &mut Unchanged<i64>) -> io::Result<()> {
     let statements = [
+        select_missing(INTAKE_RIGHTS),
         sql!("SET LOCAL lock_timeout = '2s'"),
         sql!("LOCK head, events, ids, holders, entries, queues, arrivals IN ROW EXCLUSIVE MODE"),
         sql!(
@@ -72,7 +121,9 @@ async fn probe_intake(connection: &Connection, locked_head: &mut Unchanged<i64>)
              FROM (SELECT max(version) FROM head) head (newest)"
         ),
     ];
-    let row = only_row(connection.rehearse(&statements).await?.concat())?;
+    let results = connection.rehearse(&statements).await?;
+    check_rights(&results[0])?;
+    let row = only_row(results.concat())?;
     let is_free: bool = row.get(1);
     if locked_head.note(row.get::<_, Option<i64>>(0).filter(|_| !is_free)) >= LONGEST_HEAD_LOCK {
         return Err(io::Error::other(
@@ -84,11 +135,12 @@ async fn probe_intake(connection: &Connection, locked_head: &mut Unchanged<i64>)
 
 async fn probe_delivery(connection: &Connection) -> io::Result<()> {
     let statements = [
+        select_missing(DELIVERY_RIGHTS),
         sql!("SET LOCAL lock_timeout = '2s'"),
         sql!("LOCK queues, queue_counts, entries, turns, attempts, released IN ROW EXCLUSIVE MODE"),
         sql!("LOCK events IN ACCESS SHARE MODE"),
     ];
-    connection.rehearse(&statements).await.map(drop)
+    check_rights(&connection.rehearse(&statements).await?[0])
 }
 
 /// Writes 1 MB to a new table beside `events`, which goes with the transaction. A write to one of the

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use tokio_postgres::Row;
 
 use super::PostgresStore;
-use super::batcher::Request;
+use super::batcher::{Request, table_locked};
 use super::columns::{bigint, micros, moment};
 use super::connection::{Connection, Statement, sql};
 use super::edit::{QueueRow, queue_row_columns};
@@ -98,6 +98,10 @@ impl Request for Ask {
 
     const ACTIVITY: Activity = Activity::Claiming;
 
+    fn queue(&self) -> i64 {
+        self.own.queue
+    }
+
     fn bytes(&self) -> usize {
         self.want.bytes.min(1 << 30)
     }
@@ -114,7 +118,7 @@ impl Request for Ask {
         statements.extend(select_first_retries(batch));
         // The states come last, so that a revision shows any change during the other statements.
         statements.push(select_states(batch, now));
-        let mut results = connection.run(&statements).await?;
+        let mut results = connection.run(&statements).await.map_err(table_locked)?;
 
         let states = results.pop().unwrap_or_default();
         let mut found: HashMap<i64, Found> = states.iter().map(|row| (row.get(0), Found::of(row))).collect();
@@ -138,7 +142,7 @@ impl Request for Ask {
         let seqs = Runs::from_unsorted(
             offers.iter().flat_map(|offer| offer.entries()).map(|entry| entry.seq..entry.seq + 1),
         );
-        let events = Arc::new(events::read_all(connection, &seqs).await?);
+        let events = Arc::new(events::read_all(connection, &seqs).await.map_err(table_locked)?);
         offers.iter_mut().for_each(|offer| offer.events = events.clone());
         Ok(answers)
     }

@@ -6,6 +6,9 @@
 //! A row that cannot be accepted yet is *held* in a *line*, and so are later rows of that line, to keep their
 //! order. A row for which there is no room waits in the line of its recipients, and one that is slow to route in
 //! the line of its tenant.
+//!
+//! A row that another session has locked is passed over, since nothing may wait under the lock of `head`. It cannot
+//! be moved to a line, so a round of held rows also reads the new rows that are older, and later rows stay behind it.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -14,7 +17,7 @@ use tokio_postgres::Row;
 
 use super::columns::{bigint, unsigned};
 use super::commit::{Commit, Head, MOST_ROWS};
-use super::connection::{Connection, Statement, sql};
+use super::connection::{Connection, LOCKED, Statement, sql};
 use super::writer::deliveries;
 use super::{PostgresStore, Purpose};
 use crate::event::{Code, Refusal};
@@ -67,8 +70,16 @@ pub enum OutboxFate {
     Rejected(Refusal),
     /// It stays, in a line.
     Held,
+    /// It stays as it is, since another session holds a lock.
+    Locked,
     /// Another node was quicker.
     Taken,
+}
+
+impl OutboxPlace {
+    pub fn id(self) -> i64 {
+        self.id
+    }
 }
 
 impl OutboxRow {
@@ -142,15 +153,18 @@ impl PostgresStore {
         let lines = rows
             .iter()
             .flat_map(|row| [Some(row.tenant_line), row.routed().map(|each| self.recipients_line(each))]);
+        let lock_table = vec![sql!("LOCK outbox IN ROW EXCLUSIVE MODE")];
         let checks = vec![
-            sql!("SELECT id, waits_for FROM outbox WHERE id = ANY ($1)", ids),
+            sql!("SELECT id FROM outbox WHERE id = ANY ($1) FOR UPDATE SKIP LOCKED", &ids),
+            sql!("SELECT id, waits_for FROM outbox WHERE id = ANY ($1)", &ids),
             select_occupied(lines.flatten()),
         ];
-        let (head, found) = Head::lock_and_run(&connection, checks).await?;
+        let (head, found) = Head::lock_between(&connection, lock_table, checks).await?;
         may_commit()?;
+        let free: HashSet<i64> = found[0].iter().map(|row| row.get(0)).collect();
         let present: HashMap<i64, Option<i64>> =
-            found[0].iter().map(|row| (row.get(0), row.get(1))).collect();
-        let occupied = found[1].iter().map(|row| row.get(0)).collect();
+            found[1].iter().map(|row| (row.get(0), row.get(1))).collect();
+        let occupied = found[2].iter().map(|row| row.get(0)).collect();
 
         let submissions = Vec::from_iter(rows.iter().filter_map(RoutedRow::routed));
         let commit = Commit::prepare(self, &connection, head, &submissions).await?;
@@ -159,12 +173,21 @@ impl PostgresStore {
             commit,
             occupied,
             closed: HashSet::new(),
+            stopped: HashSet::new(),
             accepted: Vec::new(),
             held: Vec::new(),
         };
-        let fate = |row: &RoutedRow| match present.get(&row.place.id) == Some(&row.place.line) {
-            true => round.add(row),
-            false => Ok(OutboxFate::Taken),
+        let fate = |row: &RoutedRow| match present.get(&row.place.id) {
+            None => Ok(OutboxFate::Taken),
+            Some(line) if *line != row.place.line => {
+                round.pass_over(row, *line);
+                Ok(OutboxFate::Taken)
+            }
+            Some(line) if !free.contains(&row.place.id) => {
+                round.pass_over(row, *line);
+                Ok(OutboxFate::Locked)
+            }
+            Some(_) => round.add(row),
         };
         let mut fates = rows.iter().map(fate).collect::<io::Result<Vec<_>>>()?;
         round.finish(&connection).await?;
@@ -180,17 +203,31 @@ struct Round<'a> {
     occupied: HashSet<i64>,
     /// The lines in which a row of this round stays.
     closed: HashSet<i64>,
+    /// The lines of rows that were passed over. No later row may leave these, even for another line.
+    stopped: HashSet<i64>,
     accepted: Vec<i64>,
     /// Rows that go to another line, with that.
     held: Vec<(i64, i64)>,
 }
 
 impl Round<'_> {
+    /// Keeps later rows behind one that this round cannot touch, and that is now in `line`.
+    fn pass_over(&mut self, row: &RoutedRow, line: Option<i64>) {
+        let own_line = match &row.submission {
+            Some(Err(_)) => return,
+            Some(Ok(submission)) => self.store.recipients_line(submission),
+            None => row.tenant_line,
+        };
+        self.stopped.extend(line.into_iter().chain([own_line]));
+    }
+
     fn add(&mut self, RoutedRow { place, tenant_line, submission }: &RoutedRow) -> io::Result<OutboxFate> {
-        let submission = match submission {
-            Some(Err(refusal)) => return Ok(OutboxFate::Rejected(refusal.clone())),
+        let is_stopped = |line| self.stopped.contains(&line) || self.stopped.contains(tenant_line);
+        let submission = match (submission, place.line) {
+            (Some(Err(refusal)), _) => return Ok(OutboxFate::Rejected(refusal.clone())),
+            (_, Some(line)) if is_stopped(line) => return Ok(self.hold(*place, line)),
             // A held row is earlier than any that came to its tenant's line after it.
-            Some(Ok(submission)) if place.line.is_some() || !self.is_behind(*place, *tenant_line) => {
+            (Some(Ok(submission)), line) if line.is_some() || !self.is_behind(*place, *tenant_line) => {
                 submission
             }
             _ => return Ok(self.hold(*place, *tenant_line)),
@@ -212,7 +249,9 @@ impl Round<'_> {
 
     /// A round has the first rows of a line, so only a row that comes to one must go behind the others there.
     fn is_behind(&self, place: OutboxPlace, line: i64) -> bool {
-        self.closed.contains(&line) || (place.line != Some(line) && self.occupied.contains(&line))
+        self.closed.contains(&line)
+            || self.stopped.contains(&line)
+            || (place.line != Some(line) && self.occupied.contains(&line))
     }
 
     fn hold(&mut self, place: OutboxPlace, line: i64) -> OutboxFate {
@@ -244,14 +283,24 @@ async fn reject(connection: &Connection, rows: &[RoutedRow], fates: &mut [Outbox
     if ids.is_empty() {
         return Ok(());
     }
-    let insert = "WITH bad AS (DELETE FROM outbox WHERE id = ANY ($1::int8[]) RETURNING id, event)
+    let insert = "WITH bad AS (
+                      DELETE FROM outbox WHERE id = ANY (ARRAY (
+                          SELECT id FROM outbox WHERE id = ANY ($1::int8[]) FOR UPDATE SKIP LOCKED
+                      )) RETURNING id, event
+                  )
                   INSERT INTO outbox_rejected (outbox_id, reason, event)
                   SELECT id, ($2::text[])[array_position($1, id)], event FROM bad ORDER BY id RETURNING outbox_id";
-    let moved: HashSet<i64> =
-        connection.query(insert, &[&ids, &reasons]).await?.iter().map(|row| row.get(0)).collect();
+    let statements = [sql!("LOCK outbox_rejected IN ROW EXCLUSIVE MODE NOWAIT"), sql!(insert, ids, reasons)];
+    let moved: HashSet<i64> = match connection.run(&statements).await {
+        Err(error) if error.kind() == LOCKED => {
+            connection.roll_back().await;
+            HashSet::new()
+        }
+        results => results?.iter().flatten().map(|row| row.get(0)).collect(),
+    };
     for (row, fate) in rows.iter().zip(fates) {
         if matches!(fate, OutboxFate::Rejected(_)) && !moved.contains(&row.place.id) {
-            *fate = OutboxFate::Taken;
+            *fate = OutboxFate::Locked;
         }
     }
     Ok(())
@@ -281,16 +330,22 @@ fn select<'a>(which: OutboxRows, max_event_size: usize) -> Statement<'a> {
             "SELECT id, event, waits_for, octet_length(event)::int8 AS size, 0 AS place FROM outbox
              WHERE waits_for IS NULL ORDER BY id LIMIT $1"
         ),
-        // The first rows of every line, so that a long one that is still full starves no other.
+        // The first rows of every line, so that a long one that is still full starves no other. Before them come
+        // the new rows that are older, for which they may have been held.
         OutboxRows::Held => within_bytes!(
             "WITH RECURSIVE lines (line) AS (
                  SELECT min(waits_for) FROM outbox
                  UNION ALL SELECT (SELECT min(waits_for) FROM outbox WHERE waits_for > line) FROM lines WHERE line IS NOT NULL
+             ), held AS (
+                 SELECT first_rows.* FROM lines, LATERAL (
+                     SELECT id, event, waits_for, octet_length(event)::int8 AS size, row_number() OVER (ORDER BY id) AS place
+                     FROM outbox WHERE waits_for = line ORDER BY id LIMIT greatest(1, $1::int8 / (SELECT count(*) FROM lines))
+                 ) first_rows
              )
-             SELECT first_rows.* FROM lines, LATERAL (
-                 SELECT id, event, waits_for, octet_length(event)::int8 AS size, row_number() OVER (ORDER BY id) AS place
-                 FROM outbox WHERE waits_for = line ORDER BY id LIMIT greatest(1, $1::int8 / (SELECT count(*) FROM lines))
-             ) first_rows"
+             SELECT * FROM held UNION ALL (
+                 SELECT id, event, waits_for, octet_length(event), 0 FROM outbox
+                 WHERE waits_for IS NULL AND id < (SELECT max(id) FROM held) ORDER BY id LIMIT $1
+             )"
         ),
     };
     // Blank space around an event does not count.

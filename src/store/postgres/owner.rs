@@ -10,6 +10,7 @@ use rangemap::RangeMap;
 use tokio::sync::Notify;
 
 use super::PostgresStore;
+use super::batcher::table_locked;
 use super::columns::micros;
 use super::connection::{Connection, Durability, Statement, sql};
 use super::edit::{self, Edit, QueueRow};
@@ -64,6 +65,8 @@ pub struct Progress {
     pub unsaved_attempts: Vec<Attempt>,
     /// Outcomes for which the database's disk had no room. Their events stay claimed.
     pub unsaved_outcomes: VecDeque<Settlement>,
+    /// Why the driver's last request failed, if a row of this queue was the cause.
+    pub fault: Option<String>,
 }
 
 impl Progress {
@@ -113,6 +116,8 @@ pub enum Skipped {
 
 /// Begins one transaction for many queues, in one round trip. `select` gives the bodies and the queues of rows
 /// to load. Gives the edits, and for each queue why it has none, if so.
+///
+/// The tables are locked first. Any later wait is then for one queue's row, and the transaction soon gives up on it.
 pub async fn begin_edits<'a>(
     connection: &'a Connection,
     durability: Durability,
@@ -121,7 +126,14 @@ pub async fn begin_edits<'a>(
 ) -> io::Result<(Vec<Edit<'a>>, Vec<Result<(), Skipped>>)> {
     let queues = Vec::from_iter(owned.iter().map(|own| own.queue));
     let lock = sql!("SELECT id FROM queues WHERE id = ANY ($1) FOR NO KEY UPDATE SKIP LOCKED", &queues);
-    let results = connection.begin_with_all(durability, &[lock, select, QueueRow::select(&queues)]).await?;
+    let statements = [
+        lock,
+        select,
+        QueueRow::select(&queues),
+        sql!("LOCK queues, queue_counts, entries, turns, attempts, released IN ROW EXCLUSIVE MODE"),
+        sql!("SET LOCAL lock_timeout = '50ms'"),
+    ];
+    let results = connection.begin_with_all(durability, &statements).await.map_err(table_locked)?;
     let mut locked = Vec::from_iter(results[0].iter().map(|row| row.get::<_, i64>(0)));
     locked.sort_unstable();
     let (mut edits, rows) = (Vec::new(), QueueRow::by_id(&results[2]));
@@ -150,7 +162,7 @@ pub struct Owner<'a> {
 }
 
 pub fn not_owned() -> io::Error {
-    io::Error::other("the endpoint has moved to another node")
+    io::Error::new(io::ErrorKind::NotFound, "the endpoint has moved to another node")
 }
 
 impl<'a> Owner<'a> {

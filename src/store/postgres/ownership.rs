@@ -1,4 +1,6 @@
 //! Which queues are configured, and which node owns each.
+//!
+//! A move passes over a queue whose row is locked, so that it holds up no other. The node tries that one again.
 
 use std::io;
 use std::sync::Arc;
@@ -6,7 +8,7 @@ use std::sync::atomic::Ordering;
 
 use tokio_postgres::Row;
 
-use super::columns::{decode, micros, moment, queue_id, queue_tenant, salt_of};
+use super::columns::{micros, moment, queue_id, queue_tenant, salt_of, stored_health};
 use super::connection::{Connection, Durability, Statement, sql};
 use super::owner::{Ownership, Progress, not_owned};
 use super::{PostgresStore, Purpose};
@@ -95,8 +97,8 @@ impl PostgresStore {
         ];
         let mut statements_after = Vec::new();
         for replaced in connection.begin_with(Durability::Confirmed, statements).await? {
-            let health = replaced.get::<_, Option<&[u8]>>(1).map(decode).transpose()?.unwrap_or_default();
-            statements_after.push(self.inherit(heir, &queue_id(name, replaced.get(0))?, health));
+            let queue = queue_id(name, replaced.get(0))?;
+            statements_after.push(self.inherit(heir, &queue, stored_health(&queue, replaced.get(1))));
         }
         statements_after.push(sql!(
             "UPDATE queues SET adopted_version = NULL,
@@ -134,13 +136,32 @@ impl PostgresStore {
         )
     }
 
-    /// Marks these queues as removed. Their backlogs stay.
+    /// Marks these queues as removed, and waits for those that are locked. Their backlogs stay.
     pub async fn retire(&self, queues: &[QueueId]) -> io::Result<()> {
-        let retire = "UPDATE queues SET removed_at = $2, adopted_version = NULL, owner = NULL,
-                          unowned_since = coalesce(unowned_since, $2)
-                      WHERE id = ANY ($1) AND removed_at IS NULL";
-        let (numbers, now) = (self.queue_numbers(queues), micros(self.clock.now()));
-        self.database.connection(Purpose::Urgent).await?.execute(retire, &[&numbers, &now]).await.map(drop)
+        let lock = "SELECT FROM queues WHERE id = ANY ($1) ORDER BY id FOR NO KEY UPDATE";
+        let statements = [sql!(lock, self.queue_numbers(queues)), self.mark_removed(queues)];
+        self.database.connection(Purpose::Urgent).await?.run(&statements).await.map(drop)
+    }
+
+    /// As [`Self::retire`], for those that are not locked. Gives their number.
+    pub async fn retire_unlocked(&self, queues: &[QueueId]) -> io::Result<usize> {
+        self.count_changed(self.mark_removed(queues)).await
+    }
+
+    fn mark_removed<'a>(&self, queues: &[QueueId]) -> Statement<'a> {
+        sql!(
+            "UPDATE queues SET removed_at = $2, adopted_version = NULL, owner = NULL,
+                 unowned_since = coalesce(unowned_since, $2)
+             WHERE id = ANY (ARRAY (
+                 SELECT id FROM queues WHERE id = ANY ($1) AND removed_at IS NULL FOR NO KEY UPDATE SKIP LOCKED
+             )) RETURNING id",
+            self.queue_numbers(queues),
+            micros(self.clock.now()),
+        )
+    }
+
+    async fn count_changed(&self, update: Statement<'_>) -> io::Result<usize> {
+        Ok(self.database.connection(Purpose::Urgent).await?.run(&[update]).await?.concat().len())
     }
 
     /// Makes `node` the owner of those that are configured and have no other, and gives them. Each has a
@@ -185,8 +206,7 @@ impl PostgresStore {
 
     fn ownership_in(&self, row: &Row, node: i64) -> io::Result<Ownership> {
         let id = queue_id(row.get(0), row.get(1))?;
-        let mut health: StoredHealth =
-            row.get::<_, Option<&[u8]>>(5).map(decode).transpose()?.unwrap_or_default();
+        let mut health = stored_health(&id, row.get(5));
         // Nothing dies of the time in which no node could have tried it.
         if let (Some(outage), Some(since)) = (&mut health.outage, moment(row, 6)) {
             outage.excused += self.clock.now().since(since);
@@ -203,7 +223,8 @@ impl PostgresStore {
             id,
             node,
             epoch: row.get::<_, i64>(2) + 1,
-            salt: row.get::<_, Option<&[u8]>>(4).map_or(Ok(self.salt), salt_of)?,
+            // With another salt than its own, an endpoint only takes its settings for changed.
+            salt: row.get::<_, Option<&[u8]>>(4).and_then(|salt| salt_of(salt).ok()).unwrap_or(self.salt),
             health,
             arrivals: Arc::default(),
             knows_of_waiting: false.into(),
@@ -213,30 +234,24 @@ impl PostgresStore {
         })
     }
 
-    /// Call it once their drivers have stopped.
-    pub async fn give_up(&self, node: i64, queues: &[QueueId]) -> io::Result<()> {
+    /// Call it once their drivers have stopped. Gives the number that it has freed.
+    pub async fn give_up(&self, node: i64, queues: &[QueueId]) -> io::Result<usize> {
         let (numbers, now) = (self.queue_numbers(queues), micros(self.clock.now()));
         for number in &numbers {
             self.owned.write().remove(number);
         }
-        let give_up = "UPDATE queues SET owner = NULL, unowned_since = $3 WHERE id = ANY ($1) AND owner = $2";
-        self.database
-            .connection(Purpose::Urgent)
-            .await?
-            .execute(give_up, &[&numbers, &node, &now])
-            .await
-            .map(drop)
+        let give_up = "UPDATE queues SET owner = NULL, unowned_since = $3 WHERE id = ANY (ARRAY (
+                           SELECT id FROM queues WHERE id = ANY ($1) AND owner = $2 FOR NO KEY UPDATE SKIP LOCKED
+                       )) RETURNING id";
+        self.count_changed(sql!(give_up, numbers, node, now)).await
     }
 
-    /// Frees all queues of a node that has not been sending since then.
-    pub async fn disown(&self, node: i64, since: Moment) -> io::Result<()> {
-        let disown = "UPDATE queues SET owner = NULL, unowned_since = $2 WHERE owner = $1";
-        self.database
-            .connection(Purpose::Urgent)
-            .await?
-            .execute(disown, &[&node, &micros(since)])
-            .await
-            .map(drop)
+    /// Frees the queues of a node that has not been sending since then. Gives their number.
+    pub async fn disown(&self, node: i64, since: Moment) -> io::Result<usize> {
+        let disown = "UPDATE queues SET owner = NULL, unowned_since = $2 WHERE id = ANY (ARRAY (
+                          SELECT id FROM queues WHERE owner = $1 FOR NO KEY UPDATE SKIP LOCKED
+                      )) RETURNING id";
+        self.count_changed(sql!(disown, node, micros(since))).await
     }
 
     /// The queues that have turned out to be no longer this node's, since the last call.

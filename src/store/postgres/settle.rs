@@ -146,6 +146,10 @@ impl Request for Settle {
 
     const ACTIVITY: Activity = Activity::Settling;
 
+    fn queue(&self) -> i64 {
+        self.own.queue
+    }
+
     fn bytes(&self) -> usize {
         self.events.count() as usize * 512
     }

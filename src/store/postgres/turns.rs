@@ -135,6 +135,10 @@ impl Request for GiveTurns {
 
     const ACTIVITY: Activity = Activity::GivingTurns;
 
+    fn queue(&self) -> i64 {
+        self.0.queue
+    }
+
     fn bytes(&self) -> usize {
         PAGE_ROWS * 128
     }

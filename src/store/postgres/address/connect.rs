@@ -145,8 +145,12 @@ fn both(first: ConnectError, second: ConnectError, second_mode: SslMode) -> Conn
 }
 
 async fn require_writes(client: Client, mut connection: Connection) -> Connected {
+    // Behind a pooler, the session's last user may have made it read-only for itself.
+    let is_read_only = "BEGIN; SET LOCAL default_transaction_read_only TO DEFAULT;
+        SELECT CASE WHEN pg_is_in_recovery() THEN 'on' ELSE current_setting('default_transaction_read_only') END;
+        ROLLBACK";
     let answer = tokio::select! {
-        answer = client.simple_query("SHOW transaction_read_only") => answer?,
+        answer = client.simple_query(is_read_only) => answer?,
         ended = &mut connection => {
             ended?;
             return Err(ConnectError::temporary("the server closed the connection"));

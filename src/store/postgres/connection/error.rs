@@ -6,6 +6,9 @@ use tokio_postgres::error::SqlState;
 
 use crate::text::printable;
 
+/// The kind of an error that says that another session holds a lock.
+pub const LOCKED: ErrorKind = ErrorKind::ResourceBusy;
+
 /// Without the error's detail, which may quote a row.
 pub fn io_error(error: tokio_postgres::Error) -> io::Error {
     let Some(refusal) = error.as_db_error() else {
@@ -15,6 +18,7 @@ pub fn io_error(error: tokio_postgres::Error) -> io::Error {
     let kind = match *refusal.code() {
         SqlState::DISK_FULL => ErrorKind::StorageFull,
         SqlState::INSUFFICIENT_PRIVILEGE => ErrorKind::PermissionDenied,
+        SqlState::LOCK_NOT_AVAILABLE => LOCKED,
         SqlState::DUPLICATE_TABLE => ErrorKind::AlreadyExists,
         SqlState::ADMIN_SHUTDOWN | SqlState::CRASH_SHUTDOWN => ErrorKind::ConnectionAborted,
         _ => match refusal.code().code().get(..2) {

@@ -24,7 +24,7 @@ use tokio_postgres::{AsyncMessage, Client, Row, RowStream};
 use tokio_util::task::AbortOnDropHandle;
 
 use error::io_error;
-pub use error::{connection_failed, copy_of, is_refusal};
+pub use error::{LOCKED, connection_failed, copy_of, is_refusal};
 use pooler::Peer;
 pub(super) use statement::sql;
 pub use statement::{Lock, Parameters, Statement};
@@ -39,7 +39,13 @@ const DEADLINE: Duration = Duration::from_secs(10);
 /// `try_join_all` promises to poll in order only while it has few futures.
 const MOST_PIPELINED: usize = 30;
 
-const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+/// `DEFAULT` is what the operator has set for the server, the database or the role, and so undoes a `SET` by the
+/// session's last user. A transaction can become read-only later, but not the reverse, so it begins as one that writes.
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;
+    SET LOCAL statement_timeout = '10s';
+    SET LOCAL SESSION AUTHORIZATION DEFAULT;
+    SET LOCAL role TO DEFAULT;
+    SET LOCAL default_transaction_read_only TO DEFAULT";
 const COMMIT: &str = "COMMIT";
 const ROLLBACK: &str = "ROLLBACK";
 
@@ -53,10 +59,14 @@ const TRANSACTION_SETTINGS: &str = "SELECT
     set_config('synchronous_commit', CASE WHEN $4 THEN 'off'
         WHEN current_setting('synchronous_commit') = 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true),
     set_config('client_min_messages', 'warning', true),
-    set_config('statement_timeout', '10s', true),
+    set_config('transaction_read_only', current_setting('default_transaction_read_only'), true),
+    CASE WHEN current_setting('transaction_timeout', true) <> '0' THEN set_config('transaction_timeout', '0', true) END,
     set_config('lock_timeout', '6s', true),
     set_config('idle_in_transaction_session_timeout', '4s', true),
     set_config('plan_cache_mode', 'force_generic_plan', true),
+    set_config('enable_indexscan', 'on', true),
+    set_config('enable_tidscan', 'on', true),
+    set_config('enable_nestloop', 'on', true),
     set_config('enable_seqscan', 'off', true),
     set_config('enable_bitmapscan', 'off', true),
     set_config('enable_hashjoin', 'off', true),
@@ -244,6 +254,21 @@ impl Connection {
     /// After an error the transaction may have been committed or not.
     pub async fn commit_after(&self, statements: Vec<Statement<'_>>) -> io::Result<()> {
         self.run_ending(Durability::Confirmed, &statements, Ending::Commit).await.map(drop)
+    }
+
+    /// Undoes a transaction that has failed, so that the connection need not be closed.
+    pub async fn roll_back(&self) {
+        let before = std::mem::replace(&mut *self.state.lock(), State::Unanswered);
+        let is_idle = match before {
+            State::Idle => true,
+            State::Unanswered => false,
+            State::InTransaction | State::Refused => {
+                in_time(self.peer, self.client.batch_execute(ROLLBACK)).await.is_ok()
+            }
+        };
+        if is_idle {
+            *self.state.lock() = State::Idle;
+        }
     }
 
     /// Several statements without parameters, in a transaction that has begun. They may take long.

@@ -10,6 +10,7 @@ use super::OpenError;
 use super::columns::salt_of;
 use super::connection::{Connection, Durability, Lock, sql};
 use crate::store::salt::Salt;
+use crate::text::printable;
 
 /// Each takes the schema to the next version. One that has been released never changes.
 const MIGRATIONS: &[&str] =
@@ -29,7 +30,7 @@ pub async fn prepare(connection: &Connection, name: &SchemaName) -> Result<Salt,
     if !matches!(&*encoding, "UTF8" | "SQL_ASCII") {
         return Err(OpenError::Encoding(encoding));
     }
-    if check_version(connection).await? < SCHEMA_VERSION {
+    if check_version(connection, name).await? < SCHEMA_VERSION {
         migrate(connection, name).await?;
     }
     Ok(salt_of(
@@ -37,17 +38,34 @@ pub async fn prepare(connection: &Connection, name: &SchemaName) -> Result<Salt,
     )?)
 }
 
-/// 0 where there is no schema yet.
-async fn check_version(connection: &Connection) -> Result<i32, OpenError> {
-    let exists = "SELECT FROM pg_tables WHERE schemaname = current_schema() AND tablename = 'schema_version'";
-    if connection.query_opt(exists, &[]).await?.is_none() {
-        return Ok(0);
+/// 0 where the schema is missing or empty. One that holds anything but a group is refused.
+async fn check_version(connection: &Connection, name: &SchemaName) -> Result<i32, OpenError> {
+    // Every version has these two tables. Many applications have a `schema_version` too.
+    let describe = "SELECT has_schema_privilege(own.oid, 'USAGE'),
+            (SELECT count(*) = 2 FROM pg_class
+             WHERE relnamespace = own.oid AND relname IN ('schema_version', 'outbox_rejected')),
+            (SELECT pg_describe_object(classid, objid, 0) FROM pg_depend
+             WHERE refclassid = 'pg_namespace'::regclass AND refobjid = own.oid AND deptype = 'n' LIMIT 1)
+        FROM pg_namespace own WHERE nspname = $1";
+    let Some(schema) = connection.query_opt(describe, &[&name.to_string()]).await? else { return Ok(0) };
+    let (may_use, is_a_groups, content): (bool, bool, Option<&str>) =
+        (schema.get(0), schema.get(1), schema.get(2));
+    if !may_use {
+        let why = format!("this role may not use the schema `{name}`, which `postgres_schema` names");
+        return Err(io::Error::new(io::ErrorKind::PermissionDenied, why).into());
     }
-    let row = connection.query_opt("SELECT * FROM schema_version", &[]).await?.filter(|row| row.len() == 1);
+    let Some(content) = content.map(printable) else { return Ok(0) };
     let foreign = || {
-        let why = "the schema has a table `schema_version` that is not hookspool's; choose another `postgres_schema`";
+        let why = format!(
+            "the schema `{name}` holds what is not hookspool's ({content}); it was left untouched, so choose \
+             a `postgres_schema` that is new or empty"
+        );
         io::Error::new(io::ErrorKind::AlreadyExists, why)
     };
+    if !is_a_groups {
+        return Err(foreign().into());
+    }
+    let row = connection.query_opt("SELECT * FROM schema_version", &[]).await?.filter(|row| row.len() == 1);
     match row.and_then(|row| row.try_get("version").ok()).ok_or_else(foreign)? {
         found if found > SCHEMA_VERSION => Err(OpenError::Newer { found }),
         found => Ok(found),
@@ -57,7 +75,7 @@ async fn check_version(connection: &Connection) -> Result<i32, OpenError> {
 async fn migrate(connection: &Connection, name: &SchemaName) -> Result<(), OpenError> {
     connection.begin(Durability::Confirmed).await?;
     connection.run(&[Lock::for_migration()]).await?;
-    let found = check_version(connection).await?;
+    let found = check_version(connection, name).await?;
     if found == 0 {
         create_schema(connection, name).await?;
     }
