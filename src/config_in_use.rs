@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use tokio::task::block_in_place;
 
+use crate::basics::name::EndpointName;
 use crate::config::{Config, Endpoint};
-use crate::name::EndpointName;
 use crate::routing::Router;
 use crate::spool::Spool;
 

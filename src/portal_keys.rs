@@ -8,7 +8,7 @@ use std::path::Path;
 
 use sha2::{Digest, Sha256};
 
-use crate::files::{self, WithPath};
+use crate::basics::files::{self, WithPath};
 
 const FOLDER: &str = "portal";
 const REVOKED: &str = "revoked";

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::{join, join_all};
+use hookspool::basics::name::{QueueId, Tenant};
 use hookspool::event::Draft;
-use hookspool::name::{QueueId, Tenant};
 use hookspool::store::local::LocalStore;
 use hookspool::store::{Limits, Outcome, QueueSettings, Runs, Settlement, Store, Submission, Tries, Want};
 use rustix::process::Signal;

@@ -7,11 +7,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use hookspool::event::Draft;
-use hookspool::name::{QueueId, Tenant};
+use hookspool::basics::name::{QueueId, Tenant};
 use hookspool::store::local::journal::{Appender, Commit, Journal, NewEvent};
 use hookspool::store::recipients::Recipients;
 use hookspool::store::record::{Stamp, append_content};
-use hookspool::time::Clock;
+use hookspool::basics::time::Clock;
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 
 const EVENTS_PER_SEGMENT: u64 = 6;

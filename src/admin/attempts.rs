@@ -9,9 +9,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::paging::{Page, When, bad_cursor, page_size};
 use super::{Answer, Caller, Params};
-use crate::name::Tenant;
+use crate::basics::name::Tenant;
+use crate::basics::time::WallTime;
 use crate::store::{Attempt, Found, Runs, Search, Store, Verdict};
-use crate::time::WallTime;
 
 /// A purge may cover millions.
 const MOST_LISTED_IDS: usize = 500;
@@ -112,7 +112,7 @@ impl AttemptView {
     }
 
     pub fn duration(&self) -> String {
-        crate::units::show_duration(std::time::Duration::from_millis(self.duration_ms.ceil() as u64))
+        crate::basics::units::show_duration(std::time::Duration::from_millis(self.duration_ms.ceil() as u64))
     }
 }
 

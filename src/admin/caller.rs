@@ -14,12 +14,12 @@ use super::commands::removed;
 use super::portal::Portal;
 use super::rate_limit::Activity;
 use super::tokens::{Access, Grant};
+use crate::basics::name::{QueueId, Tenant};
+use crate::basics::text::{nearest, quoted};
 use crate::config::Endpoint;
 use crate::daemon::Daemon;
 use crate::event::{Code, Refusal, Seq};
-use crate::name::{QueueId, Tenant};
 use crate::store::{Delivery, QueueReport, Runs, Search};
-use crate::text::{nearest, quoted};
 
 #[derive(Clone)]
 pub struct Caller {

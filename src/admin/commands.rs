@@ -9,11 +9,11 @@ use super::endpoints::{self, EndpointView};
 use super::paging::{Count, When};
 use super::rate_limit::Activity;
 use super::{Answer, Caller, Given, Named, make_durable};
+use crate::basics::text::quoted;
+use crate::basics::time::WallTime;
 use crate::delivery::{Check, Command};
 use crate::event::{Code, Refusal};
 use crate::store::{DeadChoice, Operate};
-use crate::text::quoted;
-use crate::time::WallTime;
 
 pub(super) fn removed(name: &str) -> Refusal {
     Code::Conflict.because(format!("{} has been removed; bring it back, or purge its events", quoted(name)))

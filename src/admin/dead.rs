@@ -13,11 +13,11 @@ use super::events::EventBody;
 use super::paging::{Count, MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::rate_limit::Activity;
 use super::{Answer, Caller, Given, Params, make_durable};
+use crate::basics::name::QueueId;
+use crate::basics::time::WallTime;
 use crate::delivery::Command;
 use crate::event::{Code, Refusal};
-use crate::name::QueueId;
 use crate::store::{DeadChoice, Operate, QueueReport, Store};
-use crate::time::WallTime;
 
 #[derive(Serialize, ToSchema)]
 pub struct DeadEvent {

@@ -13,11 +13,11 @@ use utoipa::{IntoParams, ToSchema};
 use super::events::{EventBody, Progress};
 use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::{Answer, Caller, Params};
+use crate::basics::name::plain_name;
+use crate::basics::time::WallTime;
 use crate::event::{Event, Refusal, Seq};
-use crate::name::plain_name;
 use crate::routing::{matches_pattern, shortest_pattern};
 use crate::store::{Among, Delivery, Found, Place, QueueReport, Runs, Search, Verdict};
-use crate::time::WallTime;
 
 /// Events that are looked at in one step. Fewer are, if those of the last step were large or had many recipients.
 const FIRST_STEP: u64 = 128;

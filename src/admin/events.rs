@@ -12,10 +12,10 @@ use utoipa::ToSchema;
 use super::attempts::{AttemptView, Outcome, verdicts};
 use super::lookup::{EventQuery, EventSummary, Lookup, look_up, not_found};
 use super::{Answer, Caller, Named, Params};
+use crate::basics::time::WallTime;
 use crate::daemon::Daemon;
 use crate::event::{Event, Refusal, Seq};
 use crate::store::{Delivery, Place, Runs, Search};
-use crate::time::WallTime;
 
 const MOST_ATTEMPTS: usize = 20_000;
 const MOST_OTHERS: usize = 100;

@@ -7,11 +7,11 @@ use utoipa::ToSchema;
 use super::attempts::{AttemptView, verdicts};
 use super::preview::ShownRequest;
 use super::{Answer, Caller, Named};
+use crate::basics::text::quoted;
 use crate::config::Origin;
 use crate::event::{Code, Refusal};
 use crate::format::Message;
 use crate::store::{Found, Search, Verdict};
-use crate::text::quoted;
 use crate::transport::HIDDEN;
 
 const REBUILT: &str = "Rebuilt, not recorded: it differs from what was sent if the endpoint has changed since. \

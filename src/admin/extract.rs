@@ -4,8 +4,8 @@ use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use http::request::Parts;
 use serde::de::DeserializeOwned;
 
+use crate::basics::text::{self, excerpt};
 use crate::event::{Code, Refusal};
-use crate::text::{self, excerpt};
 
 const LARGEST_BODY: usize = 4 << 20;
 const BODY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
@@ -77,7 +77,7 @@ pub async fn read_body(body: axum::body::Body, limit: usize) -> Result<bytes::By
     let too_large = |_| {
         Code::TooLarge.because(format!(
             "the body is larger than {}, or was cut short",
-            crate::units::show_size(limit as u64)
+            crate::basics::units::show_size(limit as u64)
         ))
     };
     read.map_err(|_| Code::Timeout.because("the body did not arrive in time"))?.map_err(too_large)

@@ -7,11 +7,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::Caller;
 use super::attempts::verdicts;
+use crate::basics::text::{count, quoted};
+use crate::basics::time::WallTime;
 use crate::event::{Code, Refusal, Seq};
 use crate::format::looks_derived;
 use crate::store::{Runs, Search};
-use crate::text::{count, quoted};
-use crate::time::WallTime;
 
 /// Chooses among the events that have an id. Of those that match, the newest is taken.
 #[derive(Default, Serialize, Deserialize, IntoParams)]

@@ -14,12 +14,12 @@ use prometheus_client::registry::Registry;
 
 use super::Caller;
 use super::status::{EndpointStatus, Storage};
+use crate::basics::time::WallTime;
 use crate::daemon::{Daemon, log_queue};
 use crate::delivery::{self, LiveStats};
 use crate::event::{Code, Refusal};
 use crate::group::{FaultKind, GroupStatus};
 use crate::store::QueueReport;
-use crate::time::WallTime;
 
 /// Metrics in the Prometheus text format.
 #[utoipa::path(
@@ -33,7 +33,7 @@ pub async fn metrics(caller: Caller) -> Result<impl IntoResponse, Refusal> {
         Err(_) if caller.daemon.node().is_some() => None,
         stored => Some(stored?),
     };
-    crate::blocking(move || {
+    crate::basics::blocking(move || {
         let (mut registry, mut text) = (Registry::with_prefix("hookspool"), String::new());
         registry.register_collector(Box::new(Scrape { daemon: caller.daemon, stored }));
         prometheus_text::encode(&mut text, &registry)

@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
+use crate::basics::time::WallTime;
+use crate::basics::units::parse_duration;
 use crate::event::{Code, Refusal};
-use crate::time::WallTime;
-use crate::units::parse_duration;
 
 /// A page of events ends early once their sizes add up to this.
 pub(super) const MOST_PAGE_BYTES: usize = 4 << 20;

@@ -14,9 +14,9 @@ use super::paging::{TextOrNumber, duration_in};
 use super::rate_limit::{Activity, RateLimits};
 use super::tokens::{self, Access, Grant};
 use super::{Answer, Caller, Given, Named};
+use crate::basics::time::WallTime;
 use crate::daemon::Daemon;
 use crate::event::{Code, Refusal};
-use crate::time::WallTime;
 
 const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(7 * 86_400);

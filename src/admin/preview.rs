@@ -7,12 +7,12 @@ use utoipa::ToSchema;
 
 use super::commands::refuse_if_held;
 use super::{Answer, Caller, Given, Named, registration};
+use crate::basics::time::WallTime;
 use crate::config::{Config, Endpoint};
 use crate::event::{Code, Draft, Event, Id, Refusal, parse_one, with_data_decoded};
 use crate::format::Message;
 use crate::processor;
 use crate::routing::Router;
-use crate::time::WallTime;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Preview {

@@ -10,11 +10,11 @@ use utoipa::ToSchema;
 use super::lookup::{EventQuery, look_up, not_found};
 use super::rate_limit::Activity;
 use super::{Answer, Caller, Given, Named, json_response};
+use crate::basics::name::Tenant;
+use crate::basics::text::quoted;
 use crate::event::{Code, Draft, Event, Refusal};
 use crate::intake::route_to;
-use crate::name::Tenant;
 use crate::store::{Receipt, Runs, Submission};
-use crate::text::quoted;
 
 /// `tenant`, `type` and `position` choose among the events that have the id.
 #[derive(Default, Serialize, Deserialize, ToSchema)]

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::basics::text::count;
+use crate::basics::time::{Clock, WallTime};
 use crate::delivery::{SlowReason, Slowdown};
-use crate::text::count;
-use crate::time::{Clock, WallTime};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Slowed {

@@ -11,13 +11,13 @@ use utoipa::{IntoParams, ToSchema};
 use super::slowdown::Slowed;
 use super::waiting::WaitingFor;
 use super::{Answer, Caller, HasSeverity, Params, Running, Severity};
+use crate::basics::time::WallTime;
 use crate::config::Origin;
 use crate::daemon::{Daemon, shortage};
 use crate::delivery;
 use crate::event::{Code, Refusal};
 use crate::group::{GroupStatus, Observed};
 use crate::store::QueueReport;
-use crate::time::WallTime;
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -212,7 +212,7 @@ impl Status {
             self.changed_file.as_deref().filter(|_| self.reload_error.is_none()).map(not_reloaded),
             warning.as_ref().map(|warning| format!("storage is running low: {warning}")),
             (*damaged_places > 0).then(|| {
-                let places = crate::text::count(*damaged_places, "place");
+                let places = crate::basics::text::count(*damaged_places, "place");
                 format!(
                     "the journal is damaged in {places}; the bytes are kept under damaged/ in the data folder"
                 )

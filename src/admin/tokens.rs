@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
+use crate::basics::time::WallTime;
 use crate::portal_keys::{PortalKeys, tenant_hash};
-use crate::time::WallTime;
 
 const PREFIX: &str = "hsp_";
 const SIGNATURE_BYTES: usize = 32;

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::basics::time::{Clock, WallTime};
 use crate::delivery::{WaitReason, Waiting};
-use crate::time::{Clock, WallTime};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct WaitingFor {

@@ -70,7 +70,7 @@ impl Client {
     /// Submits to one `endpoint` alone if that is given, which only an admin may.
     pub fn producer_for(endpoint: Option<&str>, globals: &Globals) -> Result<Self, Failure> {
         let Some(name) = endpoint else { return Self::producer(globals) };
-        let events_target = format!("/v1/endpoints/{}/events", crate::text::url_encoded(name));
+        let events_target = format!("/v1/endpoints/{}/events", crate::basics::text::url_encoded(name));
         Ok(Self { events_target, ..Self::admin(globals)? })
     }
 
@@ -124,7 +124,7 @@ impl Client {
         loop {
             let reply = self.ask(
                 Method::GET,
-                &format!("{path}?{query}&cursor={}", crate::text::url_encoded(&cursor)),
+                &format!("{path}?{query}&cursor={}", crate::basics::text::url_encoded(&cursor)),
                 Bytes::new(),
             )?;
             let page: Page<&RawValue> = parse(&reply.text)?;

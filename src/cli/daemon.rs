@@ -8,12 +8,12 @@ use std::sync::{Arc, mpsc};
 use tokio::runtime::Runtime;
 
 use super::{Exit, Failure, Globals, Outcome, output};
+use crate::basics::panics;
+use crate::basics::text::{count, printable};
 use crate::config::Config;
 use crate::daemon::{Logging, log_queue};
-use crate::panics;
 use crate::server::{Server, Signals, StartError};
 use crate::store::local::OpenError;
-use crate::text::{count, printable};
 
 pub fn load(globals: &Globals) -> Result<(Config, Vec<String>), Failure> {
     Config::load(globals.config_path(), None).map_err(|error| {

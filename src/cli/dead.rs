@@ -7,8 +7,8 @@ use super::{Exit, Globals, Outcome, flag_values, output};
 use crate::admin::dead::{DeadQuery, DeathView, Selection};
 use crate::admin::events::EventBody;
 use crate::admin::paging::{Count, Page, When};
+use crate::basics::text::{count, excerpt, printable};
 use crate::json;
-use crate::text::{count, excerpt, printable};
 
 /// List, replay, purge or export the events that could not be delivered
 #[derive(Subcommand)]

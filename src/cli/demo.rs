@@ -15,11 +15,11 @@ use super::receiver::{Receiver, Webhook};
 use super::{Exit, Failure, Globals, Outcome, daemon, portal};
 use crate::admin::Severity;
 use crate::admin::portal::{Link, LinkRequest};
+use crate::basics::text::{excerpt, printable};
 use crate::config::Config;
 use crate::format::{FORMATS, random_text};
 use crate::json;
 use crate::server::Signals;
-use crate::text::{excerpt, printable};
 
 const TENANT: &str = "acme";
 const FAILS_ONCE_ON: &str = "order.shipped";

@@ -14,8 +14,8 @@ use crate::admin::commands::Period;
 use crate::admin::endpoints::{EndpointView, Listing, Secret, shows_secret};
 use crate::admin::paging::{Count, When};
 use crate::admin::registration::Rotation;
+use crate::basics::text::{count, excerpt, printable, url_encoded};
 use crate::config::{Origin, read_secret};
-use crate::text::{count, excerpt, printable, url_encoded};
 
 /// List, add, change, test and pause endpoints
 #[derive(Subcommand)]

@@ -7,11 +7,11 @@ use flate2::read::MultiGzDecoder;
 use serde::de::IgnoredAny;
 
 use super::{Exit, Failure};
+use crate::basics::text::{line_at, not_utf8, sniff_encoding};
+use crate::basics::units::show_size;
 use crate::event::{NOT_AN_OBJECT, Refusal, invalid_json, parse_one, with_data_decoded};
 use crate::intake::GZIP_MAGIC;
 use crate::json;
-use crate::text::{line_at, not_utf8, sniff_encoding};
-use crate::units::show_size;
 
 const READ_SIZE: usize = 256 << 10;
 const LARGEST_EVENT: usize = 64 << 20;

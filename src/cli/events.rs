@@ -9,7 +9,7 @@ use crate::admin::event_list::{EventFilter, Routing, StateFilter};
 use crate::admin::events::EventBody;
 use crate::admin::exchange::Exchange;
 use crate::admin::paging::When;
-use crate::text::{excerpt, printable};
+use crate::basics::text::{excerpt, printable};
 
 const MOST_RECIPIENTS: usize = 3;
 

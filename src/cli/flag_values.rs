@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::output;
 use crate::admin::paging::When;
-use crate::time::doubt_about_time;
-use crate::units::{DAY, doubt_about_duration};
+use crate::basics::time::doubt_about_time;
+use crate::basics::units::{DAY, doubt_about_duration};
 
 fn warn(text: &str, doubt: Option<String>) {
     if let Some(doubt) = doubt {

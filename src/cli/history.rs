@@ -13,9 +13,9 @@ use crate::admin::events::{EventBody, Recipient, Story};
 use crate::admin::lookup::{EventQuery, EventSummary};
 use crate::admin::paging::When;
 use crate::admin::resend;
+use crate::basics::text::{count, excerpt, printable, url_encoded};
 use crate::json;
 use crate::store::Receipt;
-use crate::text::{count, excerpt, printable, url_encoded};
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(250);
 

@@ -7,6 +7,7 @@ use indicatif::ProgressBar;
 
 use super::daemon::{explain, load};
 use super::{Exit, Failure, Globals, Outcome, output};
+use crate::basics::text::{count, grouped, printable};
 use crate::config::{Config, Registration};
 use crate::portal_keys::PortalKeys;
 use crate::server::StartError;
@@ -14,7 +15,6 @@ use crate::store::Store;
 use crate::store::local::LocalStore;
 use crate::store::postgres::group::{Edit, Registered};
 use crate::store::postgres::{self, DatabaseConfig, ImportError, Imported, PostgresStore};
-use crate::text::{count, grouped, printable};
 
 /// Move a stopped daemon's data folder into the group that the config names
 #[derive(Args)]

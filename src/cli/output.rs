@@ -8,7 +8,7 @@ use comfy_table::{CellAlignment, Table, presets};
 
 use super::{Exit, Failure, Outcome};
 use crate::admin::{HasSeverity, Severity};
-use crate::text::printable;
+use crate::basics::text::printable;
 
 pub fn line(text: impl Display) -> Outcome {
     Ok(writeln!(anstream::stdout().lock(), "{text}")?)

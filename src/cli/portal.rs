@@ -7,7 +7,7 @@ use super::client::Client;
 use super::{Globals, Outcome, flag_values, output};
 use crate::admin::portal::{Link, LinkRequest};
 use crate::admin::tokens::Access;
-use crate::text::{printable, url_encoded};
+use crate::basics::text::{printable, url_encoded};
 
 /// Make and revoke links to the portal, where a tenant manages its own endpoints
 #[derive(Subcommand)]

@@ -9,7 +9,7 @@ use super::client::Client;
 use super::send::{GivenEvent, read_standard_input};
 use super::{Exit, Failure, Outcome, output};
 use crate::admin::preview::Preview;
-use crate::text::{self, printable};
+use crate::basics::text::{self, printable};
 
 #[derive(Args)]
 pub struct Sample {

@@ -12,8 +12,8 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
 use crate::admin::read_body;
+use crate::basics::time::WallTime;
 use crate::format::{self, FORMATS, Format, Key, Received};
-use crate::time::WallTime;
 
 const LARGEST_BODY: usize = 64 << 20;
 

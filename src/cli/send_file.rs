@@ -11,9 +11,9 @@ use super::client::{Client, parse};
 use super::event_file::{EventFile, Piece};
 use super::send::warn_of_stale_config;
 use super::{Exit, Failure, Globals, Outcome, output};
+use crate::basics::text::count;
 use crate::event::Code;
 use crate::store::Receipt;
-use crate::text::count;
 
 #[derive(Default, Serialize)]
 struct Totals {

@@ -7,9 +7,9 @@ use super::output::{self, paint};
 use super::{Globals, Outcome};
 use crate::admin::status::{EndpointStatus, Reload, Status, StatusQuery};
 use crate::admin::{HEALTH_PATH, Severity};
+use crate::basics::text::{count, excerpt, grouped, printable};
+use crate::basics::units::show_size;
 use crate::group::{GroupStatus, NodeStatus};
-use crate::text::{count, excerpt, grouped, printable};
-use crate::units::show_size;
 
 /// Past this, the table would push the endpoints in trouble off the screen.
 const MOST_ROWS: usize = 40;

@@ -8,12 +8,12 @@ use super::{
     Checked, ConfigError, Policy, Secrets, Table, Value, Warnings, backlog, interest, self_service, target,
     wire,
 };
+use crate::basics::name::{EndpointName, QueueId};
+use crate::basics::text::quoted;
 use crate::format::{Catalogue, EventType, Format, Keys, SecretRule, Wire};
-use crate::name::{EndpointName, QueueId};
 use crate::routing::Interest;
 use crate::store::QueueSettings;
 use crate::template::Condition;
-use crate::text::quoted;
 use crate::transport::{self, Network, SecretUrl, Target};
 
 pub const KEYS: &[&str] = &[

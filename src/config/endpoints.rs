@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rpds::RedBlackTreeMapSync as Map;
 
 use super::Endpoint;
-use crate::name::{EndpointName, Tenant};
+use crate::basics::name::{EndpointName, Tenant};
 
 #[derive(Clone, Default)]
 pub struct Endpoints {

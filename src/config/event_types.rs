@@ -1,9 +1,9 @@
 //! The `[[event_type]]` entries.
 
 use super::{Checked, Value};
+use crate::basics::text::quoted;
 use crate::event::check_type;
 use crate::format::{Catalogue, EventType, Filter};
-use crate::text::quoted;
 
 pub fn read(entries: &[Value]) -> Checked<Catalogue> {
     let mut configured: Vec<EventType> = Vec::new();

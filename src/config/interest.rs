@@ -1,10 +1,10 @@
 //! An endpoint's `events`, `keywords` and `tenant`.
 
 use super::{Checked, Table, Value, Warnings};
+use crate::basics::text::{nearest, quoted};
 use crate::event::check_type;
 use crate::format::EventType;
 use crate::routing::{Interest, Keywords, Subscription, Tenant};
-use crate::text::{nearest, quoted};
 
 /// Comparing a type with all known ones is slow, and a longer list was not written by hand.
 const MOST_SPELL_CHECKED: usize = 100;

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::endpoint::KEYS;
 use super::{Table, Value, Warnings};
-use crate::text::quoted;
-use crate::units::{self, DAY, show_size};
+use crate::basics::text::quoted;
+use crate::basics::units::{self, DAY, show_size};
 
 /// Text that has a language of its own, or none.
 const FREE_TEXT: [&str; 4] = ["description", "event_type", "template", "when"];
@@ -63,7 +63,7 @@ fn doubt(section: &str, key: &str, value: &Value, text: &str) -> Option<String> 
         (_, "tenant") if text == "*" => None,
         (_, "tenant") => one_tenant(text).or_else(|| respelt_number(value, text)),
         (_, "name") => respelt_number(value, text),
-        (_, "previous_secret_until") => crate::time::doubt_about_time(text),
+        (_, "previous_secret_until") => crate::basics::time::doubt_about_time(text),
         (_, "keep_dead") => duration(DAY..=3660 * DAY),
         (_, "dedupe_window") => duration(Duration::from_secs(100)..=366 * DAY),
         (_, "timeout" | "shutdown_timeout") => duration(Duration::ZERO..=Duration::from_secs(300)),

@@ -39,10 +39,10 @@ use source::{Source, Warnings};
 use table::Table;
 use value::Value;
 
+use crate::basics::text::quoted;
 use crate::format::Catalogue;
 use crate::store;
 use crate::store::postgres::DatabaseConfig;
-use crate::text::quoted;
 use crate::transport::Network;
 
 pub const DEFAULT_PATH: &str = "/etc/hookspool/config.toml";
@@ -208,7 +208,7 @@ fn included_sources(top: &Table, snapshot: &mut Snapshot, warnings: &mut Warning
         let matched = entry.check(snapshot::matches(&full))?;
         paths.extend(matched.iter().cloned());
         snapshot.add_pattern(full, matched);
-        let folder = dir.join(crate::files::parent(Path::new(pattern)));
+        let folder = dir.join(crate::basics::files::parent(Path::new(pattern)));
         if !folder.to_string_lossy().contains(['*', '?', '[']) && !folder.is_dir() {
             warnings.add(|| entry.error(format!("there is no folder {}", folder.display())));
         }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::{Checked, Table, Value};
+use crate::basics::units::parse_duration;
 use crate::format::Conventions;
-use crate::units::parse_duration;
 
 const USUAL_WAITS: [u64; 17] =
     [5, 5, 30, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 14_400, 14_400, 14_400, 14_400];
@@ -257,6 +257,6 @@ impl FromStr for RateLimit {
 
 impl fmt::Display for RateLimit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.requests, &crate::units::show_duration(self.per)[1..])
+        write!(f, "{}/{}", self.requests, &crate::basics::units::show_duration(self.per)[1..])
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use url::Url;
 
 use super::{Checked, Table, Value, Warnings, listen};
-use crate::units::show_size;
+use crate::basics::units::show_size;
 
 const LARGEST_LOGO: u64 = 1 << 20;
 

@@ -9,9 +9,9 @@ use sha2::{Digest, Sha256};
 
 use super::source::read_text;
 use super::{Checked, Config, ConfigError, Endpoint, Origin, Source, Surroundings, Table, Warnings};
-use crate::files;
+use crate::basics::files;
+use crate::basics::text::quoted;
 use crate::format::Format;
-use crate::text::quoted;
 
 const FOLDER: &str = "endpoints";
 pub(super) const NAME_TAKEN: &str =

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use aho_corasick::{AhoCorasick, Input};
 
-use crate::text::automaton;
+use crate::basics::text::automaton;
 use crate::transport::HIDDEN;
 
 /// Up to this many are sought one by one, which is quick and needs no automaton in memory.
@@ -111,7 +111,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(200))]
+        #![proptest_config(crate::basics::seeded(200))]
 
         #[test]
         fn no_secret_is_left_and_other_text_stays(

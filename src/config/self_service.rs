@@ -4,9 +4,9 @@
 use serde_json::{Map, Value};
 
 use super::{ENDPOINT_KEYS, Registration};
+use crate::basics::text::{quoted, suggestion};
+use crate::basics::units::show_size;
 use crate::event::{Code, Refusal};
-use crate::text::{quoted, suggestion};
-use crate::units::show_size;
 
 /// Marks an endpoint whose address a tenant may have chosen.
 pub const KEY: &str = "self_service";

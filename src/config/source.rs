@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use toml::de::DeTable;
 
 use super::Checked;
-use crate::text::{self, count, line_at, printable};
-use crate::units::show_size;
+use crate::basics::text::{self, count, line_at, printable};
+use crate::basics::units::show_size;
 
 const LARGEST_FILE: u64 = 32 << 20;
 const MOST_WARNINGS: usize = 50;
@@ -42,7 +42,7 @@ impl Source {
     pub fn read(path: &Path) -> Checked<Self> {
         let text = read_text(path).map_err(ConfigError)?;
         let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-        Ok(Self::new(Some(path.to_owned()), crate::files::parent(&absolute).to_owned(), text))
+        Ok(Self::new(Some(path.to_owned()), crate::basics::files::parent(&absolute).to_owned(), text))
     }
 
     pub fn generated(text: String) -> Self {

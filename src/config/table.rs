@@ -7,7 +7,7 @@ use toml::de::DeTable;
 
 use super::source::Source;
 use super::{Checked, ConfigError, Value};
-use crate::text::{quoted, suggestion};
+use crate::basics::text::{quoted, suggestion};
 
 #[derive(Clone)]
 pub struct Table<'a> {

@@ -10,9 +10,9 @@ use toml::de::DeValue;
 
 use super::source::{Source, is_marked_secret, read_secret, read_text};
 use super::{Checked, ConfigError, Table};
+use crate::basics::text::{quoted, suggestion};
+use crate::basics::units;
 use crate::routing::number_text;
-use crate::text::{quoted, suggestion};
-use crate::units;
 
 /// Where systemd puts the credentials of the service, for commands that run outside it.
 const SERVICE_CREDENTIALS: &str = "/run/credentials/hookspool.service";

@@ -13,7 +13,7 @@ pub async fn run() {
     loop {
         tokio::time::sleep(INTERVAL).await;
         if resident_kib().is_some_and(|resident| resident >= LEAST_RESIDENT_KIB) {
-            crate::blocking(trim).await;
+            crate::basics::blocking(trim).await;
         }
     }
 }

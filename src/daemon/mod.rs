@@ -21,6 +21,7 @@ pub use logging::Logging;
 pub use registry::{Change, ExpiringKey, FolderRegistry, Registry};
 pub use storage_watch::shortage;
 
+use crate::basics::time::WallTime;
 use crate::config::{Config, ConfigError, Endpoint};
 use crate::config_in_use::ConfigInUse;
 use crate::delivery::Drivers;
@@ -31,7 +32,6 @@ use crate::spool::Spool;
 use crate::store::local::LocalStore;
 use crate::store::postgres::PostgresStore;
 use crate::store::{Store, Submission};
-use crate::time::WallTime;
 use crate::transport::Network;
 
 pub enum Storage {
@@ -143,8 +143,8 @@ impl Daemon {
         work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         match self.node() {
-            Some(node) => node.unless_cut_off(crate::blocking(work)).await,
-            None => crate::blocking(work).await,
+            Some(node) => node.unless_cut_off(crate::basics::blocking(work)).await,
+            None => crate::basics::blocking(work).await,
         }
     }
 
@@ -162,7 +162,7 @@ impl Daemon {
     pub async fn prove_alive(&self) -> Result<(), Refusal> {
         self.node().map_or(Ok(()), |node| node.check_membership())?;
         let store = self.store.clone();
-        crate::blocking(move || store.ping()).await;
+        crate::basics::blocking(move || store.ping()).await;
         match self.store.submit(Submission::default()).await {
             Err(Refusal { code: code @ Code::StorageFailed, message, .. }) => {
                 let medium = if self.node().is_some() { "database" } else { "disk" };
@@ -182,7 +182,7 @@ impl Daemon {
 
     pub async fn close(&self) -> io::Result<()> {
         let store = self.store.clone();
-        let closing = crate::blocking(move || store.close());
+        let closing = crate::basics::blocking(move || store.close());
         let closing = async {
             let Some(node) = self.node() else { return closing.await };
             node.leave(closing).await;
@@ -208,7 +208,7 @@ impl Daemon {
         let data_dir = self.node().is_none().then(|| old.data_dir.clone());
         let load =
             move || data_dir.map_or_else(|| Config::load_files(&path), |dir| Config::load(&path, Some(&dir)));
-        let (mut config, mut warnings) = crate::blocking(load).await?;
+        let (mut config, mut warnings) = crate::basics::blocking(load).await?;
         let need_restart = keep_fixed_keys(&old, &mut config);
         match self.node() {
             Some(node) => warnings.extend(node.reload(config, |config| self.apply_settings(config)).await?),

@@ -1,10 +1,10 @@
 //! Reaches endpoints' drivers, which in a group may be on other nodes.
 
 use super::Daemon;
+use crate::basics::name::QueueId;
 use crate::delivery::{Check, Command, Handle, LiveStats, Span, Tally};
 use crate::event::{Code, Refusal, Seq};
 use crate::group::Observed;
-use crate::name::QueueId;
 use crate::store::{Attempt, QueueReport};
 
 fn interrupted() -> Refusal {

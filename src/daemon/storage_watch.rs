@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Daemon;
-use crate::name::QueueId;
+use crate::basics::name::QueueId;
+use crate::basics::units::show_size;
 use crate::store::{Limits, Overflow, StorageReport};
-use crate::units::show_size;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -67,7 +67,7 @@ pub async fn run(daemon: Arc<Daemon>) {
         tokio::time::sleep(INTERVAL).await;
         full_backlogs.announce(&daemon).await;
         let store = daemon.store.clone();
-        let Ok(report) = crate::blocking(move || store.storage_report()).await else { continue };
+        let Ok(report) = crate::basics::blocking(move || store.storage_report()).await else { continue };
         let limits = daemon.store.limits();
         match shortage(&report, &limits) {
             Some(reason) if !was_low && Instant::now() >= quiet_until => {

@@ -12,8 +12,8 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::Daemon;
+use crate::basics::text::{count, printable};
 use crate::event::Code;
-use crate::text::{count, printable};
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
 const START_EXTENSION: Duration = Duration::from_secs(300);
@@ -87,7 +87,7 @@ async fn describe(daemon: &Arc<Daemon>) -> Option<String> {
         Err(refusal) => format!("; {}", printable(&refusal.message)),
     };
     let daemon = daemon.clone();
-    Some(crate::blocking(move || status(&daemon)).await + &fault)
+    Some(crate::basics::blocking(move || status(&daemon)).await + &fault)
 }
 
 /// Keeps systemd from giving up on a start.

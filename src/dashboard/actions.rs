@@ -13,8 +13,8 @@ use crate::admin::commands::{NoKeys, Period};
 use crate::admin::endpoints::{self, EndpointView};
 use crate::admin::registration::{self, Rotation};
 use crate::admin::{Given, Named, commands};
+use crate::basics::text::count;
 use crate::event::{Code, Refusal};
-use crate::text::count;
 
 /// One retry needs no question.
 const MANY: u64 = 2;

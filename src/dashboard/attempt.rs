@@ -11,8 +11,8 @@ use crate::admin::Named;
 use crate::admin::attempts::{AttemptView, Outcome};
 use crate::admin::exchange::{self, Exchange};
 use crate::admin::preview::ShownRequest;
+use crate::basics::text::{count, excerpt};
 use crate::json;
-use crate::text::{count, excerpt};
 
 /// The API gives the rest.
 const MOST_SHOWN: usize = 100_000;

@@ -12,8 +12,8 @@ use super::widgets::{
 use crate::admin::Params;
 use crate::admin::attempts::{self, AttemptQuery, AttemptView, Outcome};
 use crate::admin::lookup::EventQuery;
+use crate::basics::text::count;
 use crate::event::Refusal;
-use crate::text::count;
 
 pub async fn page(visit: Visit, query: Result<Params<AttemptQuery>, Refusal>) -> Response {
     visit.page("Attempts", content(&visit, query).await)

@@ -2,9 +2,9 @@
 
 use maud::{Markup, html};
 
+use crate::basics::text::grouped;
+use crate::basics::units::show_duration;
 use crate::delivery::{Span, Tally};
-use crate::text::grouped;
-use crate::units::show_duration;
 
 const HEIGHT: f64 = 100.0;
 const STEP: usize = 10;

@@ -14,8 +14,8 @@ use crate::admin::dead::{self, DeadEvent, DeadQuery, Selection};
 use crate::admin::events::EventBody;
 use crate::admin::lookup::EventQuery;
 use crate::admin::{Given, Params};
+use crate::basics::text::count;
 use crate::event::{Code, Refusal};
-use crate::text::count;
 
 pub async fn page(visit: Visit, query: Result<Params<DeadQuery>, Refusal>) -> Response {
     visit.page("Dead queue", content(&visit, query).await)

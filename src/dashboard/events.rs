@@ -12,8 +12,8 @@ use super::widgets::{
 use crate::admin::Params;
 use crate::admin::event_list::{self, EventFilter, ListedEvent, StateFilter};
 use crate::admin::lookup::EventQuery;
+use crate::basics::text::grouped;
 use crate::event::Refusal;
-use crate::text::grouped;
 
 const MOST_RECIPIENTS: usize = 3;
 

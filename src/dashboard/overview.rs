@@ -13,10 +13,10 @@ use super::widgets::{
 use super::{chart, nodes, tenant};
 use crate::admin::Params;
 use crate::admin::status::{self, EndpointStatus, Status, StatusQuery};
+use crate::basics::text::{count, grouped};
+use crate::basics::units::show_size;
 use crate::delivery::{Span, State};
 use crate::event::Refusal;
-use crate::text::{count, grouped};
-use crate::units::show_size;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct View {

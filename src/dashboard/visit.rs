@@ -13,9 +13,9 @@ use sha2::{Digest, Sha256};
 
 use super::{Shared, session};
 use crate::admin::Caller;
+use crate::basics::text::url_encoded;
 use crate::daemon::ExpiringKey;
 use crate::event::{Code, Refusal};
-use crate::text::url_encoded;
 
 const FLASH_LIFETIME: Duration = Duration::from_secs(60);
 

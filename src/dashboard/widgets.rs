@@ -8,8 +8,8 @@ use super::visit::Visit;
 use crate::admin::HasSeverity;
 pub use crate::admin::Severity;
 use crate::admin::lookup::EventQuery;
-use crate::text::{excerpt, grouped, url_encoded};
-use crate::time::WallTime;
+use crate::basics::text::{excerpt, grouped, url_encoded};
+use crate::basics::time::WallTime;
 
 pub const PAGE_SIZE: usize = 50;
 

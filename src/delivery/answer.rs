@@ -6,9 +6,9 @@ use http::header::{self, DATE, LOCATION, RETRY_AFTER};
 use http::{HeaderMap, HeaderName};
 
 use super::machine::{Failure, Symptom};
+use crate::basics::text::clipped;
 use crate::config::Endpoint;
 use crate::processor;
-use crate::text::clipped;
 use crate::transport::{HIDDEN, Response};
 
 const KEPT_RESPONSE_BYTES: usize = 1024;

@@ -1,8 +1,8 @@
 //! What a trace tells of an attempt. That leaves out the URL's path, and all that the receiver wrote.
 
 use super::machine::{Failure, Symptom};
+use crate::basics::name::Tenant;
 use crate::config::Endpoint;
-use crate::name::Tenant;
 use crate::store::Attempt;
 use crate::telemetry::Span;
 use crate::transport::Cause;

@@ -20,12 +20,12 @@ use super::machine::{
 use super::reporter::{self, Reporter};
 use super::sender::{Sender, Sent};
 use super::{LiveStats, render, store_io};
+use crate::basics::fault_log::FaultLog;
+use crate::basics::text::quoted;
+use crate::basics::time::Moment;
 use crate::event::{Code, Refusal, Seq};
-use crate::fault_log::FaultLog;
-use crate::lease::Lease;
+use crate::spool::Lease;
 use crate::store::{Attempt, Fingerprint, Store};
-use crate::text::quoted;
-use crate::time::Moment;
 
 /// Something that an operator wants.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]

@@ -3,9 +3,9 @@
 use http::HeaderMap;
 use serde_json::value::RawValue;
 
+use crate::basics::text;
 use crate::json::{self, MAX_NESTING, ObjectWriter};
 use crate::spool::Spool;
-use crate::text;
 use crate::transport::Response;
 
 pub fn is_announced(headers: &HeaderMap) -> bool {

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use super::machine::{Claim, Envelope, Prepared, RenderRequest};
 use super::owned_event::OwnedEvent;
 use super::shared_bodies;
+use crate::basics::text::clipped;
 use crate::config::Endpoint;
 use crate::event::Event;
 use crate::format::Wire;
 use crate::processor;
-use crate::text::clipped;
 
 /// `json_style` and `context` cost time in proportion to size. This much of a claim is not worth a slice.
 const MOST_RESTYLED_INLINE: usize = 64 << 10;

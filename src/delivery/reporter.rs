@@ -6,11 +6,11 @@ use serde_json::json;
 use tracing::{debug, error, info, warn};
 
 use super::machine::Notice;
-use crate::name::EndpointName;
+use crate::basics::name::EndpointName;
+use crate::basics::time::Moment;
+use crate::basics::units::show_duration;
 use crate::spool::Spool;
 use crate::store::{Attempt, Verdict};
-use crate::time::Moment;
-use crate::units::show_duration;
 
 const LINES_PER_PERIOD: u32 = 5;
 const PERIOD: Duration = Duration::from_secs(60);

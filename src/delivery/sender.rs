@@ -10,6 +10,8 @@ use sha2::{Digest, Sha256};
 use super::answer::Answer;
 use super::machine::{Dispatch, Envelope, Failure, Settings, Symptom};
 use super::{answer, attempt_span, quick_reply};
+use crate::basics::text::clipped;
+use crate::basics::time::WallTime;
 use crate::config::Endpoint;
 use crate::event::{Event, Id};
 use crate::format::{self, Message};
@@ -17,8 +19,6 @@ use crate::processor;
 use crate::spool::Spool;
 use crate::store::{Attempt, Fingerprint, Item, Runs, Verdict};
 use crate::telemetry::AttemptTrace;
-use crate::text::clipped;
-use crate::time::WallTime;
 use crate::transport::{BodyWait, Client, Post, Posted, Response};
 
 const CHALLENGE_LENGTH: usize = 64;

@@ -9,9 +9,9 @@ use prometheus_client::metrics::histogram::Histogram;
 use super::machine::Failure;
 use super::sender::Sent;
 use super::{Slowdown, State, Waiting};
+use crate::basics::time::{Moment, WallTime};
 use crate::config::Policy;
 use crate::store::StoredHealth;
-use crate::time::{Moment, WallTime};
 
 const REQUEST_SECONDS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 const DELIVERY_SECONDS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];

@@ -6,8 +6,8 @@ use std::ops::Range;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 
+use crate::basics::text;
 use crate::json::{self, MAX_NESTING, scan};
-use crate::text;
 
 const NAME: &str = r#""data_base64""#;
 

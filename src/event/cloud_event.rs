@@ -5,8 +5,8 @@ use percent_encoding::percent_decode;
 
 use super::fields::{self, given_twice, optional, required};
 use super::{Code, Draft, Refusal, base64_data};
+use crate::basics::text::{quoted, unquoted};
 use crate::json::{self, MAX_NESTING, ObjectWriter};
-use crate::text::{quoted, unquoted};
 
 const HEADER_PREFIX: &str = "ce-";
 static SPECVERSION: HeaderName = HeaderName::from_static("ce-specversion");

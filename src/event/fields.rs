@@ -4,8 +4,9 @@ use std::borrow::Cow;
 use std::str::FromStr;
 
 use super::{Code, Draft, Refusal, check_id};
-use crate::text::{quoted, suggestion};
-use crate::{json, units};
+use crate::basics::text::{quoted, suggestion};
+use crate::basics::units;
+use crate::json;
 
 const NAMES: [&str; 11] = [
     "type",

@@ -18,7 +18,7 @@ pub use parse::{Drafts, NOT_AN_OBJECT, invalid_json, parse_one};
 pub use refusal::{Code, Refusal};
 pub use traceparent::TraceParent;
 
-use crate::time::WallTime;
+use crate::basics::time::WallTime;
 
 /// An event's place in the order of acceptance. It starts at 1 and is never used twice.
 pub type Seq = u64;

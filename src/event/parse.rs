@@ -4,9 +4,9 @@ use serde::de::IgnoredAny;
 
 use super::fields::Fields;
 use super::{Code, Draft, Refusal, cloud_event};
+use crate::basics::text::line_at;
+use crate::basics::units::show_size;
 use crate::json::{MAX_NESTING, scan};
-use crate::text::line_at;
-use crate::units::show_size;
 
 pub const NOT_AN_OBJECT: &str = r#"expected a JSON object like {"type":"order.paid","payload":{}}"#;
 

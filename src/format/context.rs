@@ -1,8 +1,8 @@
 //! Envelope fields that depend on the endpoint as well as on the event.
 
+use crate::basics::text::excerpt;
 use crate::event::Id;
 use crate::json;
-use crate::text::excerpt;
 
 /// Each getter reads the event's `context`, else the endpoint's. It gives JSON text, or says that the
 /// value has the wrong type.

@@ -8,7 +8,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use rand::distr::{Alphanumeric, SampleString};
 use secrecy::{ExposeSecret, SecretSlice, SecretString};
 
-use crate::time::WallTime;
+use crate::basics::time::WallTime;
 
 const LEAST_LENGTH: usize = 16;
 const ADVISED_LENGTH: usize = 36;

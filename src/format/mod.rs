@@ -25,10 +25,10 @@ pub use keys::{Key, Keys, SecretRule, new_signing_key, random_text, stray_text};
 pub use wire::{Wire, answers_challenge, challenge_in};
 pub use wire_id::{IdPlace, looks_derived};
 
+use crate::basics::text::{quoted, suggestion};
+use crate::basics::time::WallTime;
 use crate::event::Event;
 use crate::json::{ObjectWriter, Style};
-use crate::text::{quoted, suggestion};
-use crate::time::WallTime;
 
 /// The first is the default.
 pub const FORMATS: [&dyn Format; 10] = [

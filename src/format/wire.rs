@@ -6,10 +6,10 @@ use http::HeaderValue;
 
 use super::wire_id::wire_id;
 use super::{Context, Format, Keys, Message};
+use crate::basics::time::WallTime;
 use crate::event::{Event, Id};
 use crate::json::{self, Style};
 use crate::template::{Condition, Template, Variables};
-use crate::time::WallTime;
 
 const TEST_TYPE: &str = "webhook.test";
 const VERIFY_TYPE: &str = "webhook.verify";

@@ -3,12 +3,12 @@
 use tracing::{info, warn};
 
 use super::Node;
+use crate::basics::name::QueueId;
+use crate::basics::text::{count, quoted};
 use crate::config::{Config, Origin};
 use crate::delivery::fingerprint_with;
-use crate::name::QueueId;
 use crate::store::postgres::SCHEMA_VERSION;
 use crate::store::postgres::group::{NodeRow, NodeState, Placement, View};
-use crate::text::{count, quoted};
 
 /// In the order of [`Node::hash_sections`].
 const SECTIONS: [&str; 5] = ["[defaults]", "[limits]", "[storage]", "[network]", "[[event_type]]"];

@@ -12,8 +12,8 @@ use tracing::{info, warn};
 use super::reconcile::State;
 use super::spread::{Choice, Loads, spread};
 use super::{Node, Term};
+use crate::basics::name::QueueId;
 use crate::config::Config;
-use crate::name::QueueId;
 use crate::store::postgres::group::{NodeId, NodeState, Placement, View};
 
 /// For what no node could announce, because it died halfway.

@@ -10,8 +10,8 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use super::{Node, Term, process};
-use crate::fault_log::FaultLog;
-use crate::lease::Lease;
+use crate::basics::fault_log::FaultLog;
+use crate::spool::Lease;
 use crate::store::postgres::Activity;
 use crate::store::postgres::group::{Applicant, LeaseConnection, NodeId};
 

@@ -15,11 +15,11 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Node, Term};
+use crate::basics::time::WallTime;
 use crate::delivery::{Check, Command, LiveStats, Span, Tally};
 use crate::event::{Code, Refusal, Seq};
 use crate::store::postgres::group::NodeId;
 use crate::store::{Attempt, Runs, Verdict};
-use crate::time::WallTime;
 
 /// Names are as [`crate::delivery::Drivers::get`] takes them.
 #[derive(Clone, Serialize, Deserialize)]

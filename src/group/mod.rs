@@ -45,9 +45,8 @@ pub use report::{GroupStatus, NodeStatus};
 use crate::config_in_use::ConfigInUse;
 use crate::delivery::Drivers;
 use crate::event::{Code, Refusal};
-use crate::lease::Lease;
 use crate::portal_keys::PortalKeys;
-use crate::spool::Spool;
+use crate::spool::{Lease, Spool};
 use crate::store::postgres::PostgresStore;
 use crate::store::postgres::group::{NodeId, NodeRow, NodeState, Tables, View};
 

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use rustix::process::{Pid, test_kill_process};
 use sha2::{Digest, Sha256};
 
-use crate::text::printable;
+use crate::basics::text::printable;
 
 fn first_of(paths: &[&str]) -> Option<String> {
     let texts = paths.iter().filter_map(|path| Some(fs::read_to_string(path).ok()?.trim().to_owned()));

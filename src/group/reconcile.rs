@@ -14,9 +14,9 @@ use tracing::info;
 use super::balance::{Balance, has_queue};
 use super::registrations::Registrations;
 use super::{Node, Term};
+use crate::basics::fault_log::FaultLog;
+use crate::basics::name::QueueId;
 use crate::config::{Config, ConfigError, Endpoint};
-use crate::fault_log::FaultLog;
-use crate::name::QueueId;
 use crate::store::postgres::Activity;
 use crate::store::postgres::group::NodeId;
 

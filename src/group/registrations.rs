@@ -10,11 +10,11 @@ use tracing::error;
 
 use super::reconcile::State;
 use super::{Node, Term};
+use crate::basics::name::{EndpointName, QueueId};
+use crate::basics::text::quoted;
 use crate::config::{Config, ConfigError, Endpoint, Origin, Registration};
 use crate::event::{Code, Refusal};
-use crate::name::{EndpointName, QueueId};
 use crate::store::postgres::group::{Changes, Edit, NodeId, Registered, RegistryLock};
-use crate::text::quoted;
 
 /// Several leases, so only a node that is alive and stuck takes this long.
 const APPLYING_TIMEOUT: Duration = Duration::from_secs(30);
@@ -189,7 +189,7 @@ impl Node {
         }
         state.balance.expect_change();
         let config = self.config.get();
-        let checked: Vec<(Registered, Option<Checked>)> = crate::blocking({
+        let checked: Vec<(Registered, Option<Checked>)> = crate::basics::blocking({
             let config = config.clone();
             let with_endpoint = move |change: Registered| {
                 let checked = change.keys.as_deref().map(|text| check(text, &config));
@@ -267,7 +267,7 @@ impl Node {
         state: &State,
     ) -> Result<(Config, Vec<String>), ConfigError> {
         let (texts, excused) = (state.registrations.texts.clone(), self.findings.lock().unusable.clone());
-        let (config, warnings, still_unusable) = crate::blocking(move || {
+        let (config, warnings, still_unusable) = crate::basics::blocking(move || {
             let (mut warnings, mut still_unusable) = (Vec::new(), BTreeMap::new());
             for (name, text) in texts {
                 match check(&text, &config) {

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::Node;
 use super::messages::{Reply, Request};
+use crate::basics::name::{QueueId, plain_name};
+use crate::basics::text::quoted;
 use crate::delivery::{Check, Command, LiveStats, Span, Tally};
 use crate::event::{Code, Refusal, Seq};
-use crate::name::{QueueId, plain_name};
 use crate::store::Attempt;
-use crate::text::quoted;
 
 /// Long enough for a node that has just died to be replaced.
 const COMMAND_PATIENCE: Duration = Duration::from_secs(15);

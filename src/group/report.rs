@@ -9,12 +9,12 @@ use utoipa::ToSchema;
 
 use super::Node;
 use super::registrations::Unusable;
+use crate::basics::text::{count, quoted};
+use crate::basics::time::WallTime;
+use crate::basics::units::show_duration;
 use crate::event::{Code, Refusal};
 use crate::store::postgres::group::NodeState;
 use crate::store::postgres::{Fault, FaultKind, OldTransaction};
-use crate::text::{count, quoted};
-use crate::time::WallTime;
-use crate::units::show_duration;
 
 const MOST_NAMED: usize = 3;
 

@@ -106,7 +106,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(200))]
+        #![proptest_config(crate::basics::seeded(200))]
 
         #[test]
         fn every_queue_gets_a_candidate_and_then_stays(

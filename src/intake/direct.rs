@@ -1,9 +1,9 @@
 //! Events that an operator sends to one endpoint, past the router.
 
+use crate::basics::name::QueueId;
+use crate::basics::text::quoted;
 use crate::event::{Code, Draft, Refusal};
-use crate::name::QueueId;
 use crate::store::Submission;
-use crate::text::quoted;
 
 /// Adds an event for one queue alone, whether or not its endpoint wants it, and even if it is a repeat.
 pub fn route_to(queue: &QueueId, event: &Draft, submission: &mut Submission) -> Result<(), Refusal> {

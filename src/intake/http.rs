@@ -13,13 +13,13 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::budget::{Room, SMALL, shrink_to_events};
 use super::waiting::{Need, Place};
 use super::{GZIP_MAGIC, Intake, RECEIPT_SIZE, gzip, route_to};
+use crate::basics::name::QueueId;
+use crate::basics::text;
+use crate::basics::units::{show_duration, show_size};
 use crate::event::{Code, Drafts, Refusal, check_id, cloud_event, with_data_decoded};
-use crate::name::QueueId;
 use crate::spool::Routing;
 use crate::store::Receipt;
 use crate::telemetry::Acceptances;
-use crate::text;
-use crate::units::{show_duration, show_size};
 
 static IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 static TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
@@ -98,7 +98,7 @@ impl Intake {
             return self.parse(headers, body, only, room_to_store);
         }
         let (intake, headers, body, only) = (self.clone(), headers.clone(), body.clone(), only.clone());
-        crate::blocking(move || intake.parse(&headers, &body, &only, room_to_store)).await
+        crate::basics::blocking(move || intake.parse(&headers, &body, &only, room_to_store)).await
     }
 
     async fn read(&self, incoming: &mut impl RequestBody) -> Result<(Bytes, Room), Refusal> {
@@ -141,7 +141,7 @@ impl Intake {
         }
         let room = self.budget.room_to_unpack(limit).await;
         // The room goes with the work, which carries on if the client hangs up.
-        let (text, room) = crate::blocking(move || (gzip::unpack(&packed, limit), room)).await;
+        let (text, room) = crate::basics::blocking(move || (gzip::unpack(&packed, limit), room)).await;
         let text = text?.ok_or_else(|| too_large("the request unpacks to more than", limit))?;
         let room = room.and_then(|mut room| room.split(text.len().min(room.num_permits())));
         Ok((text.into(), room))

@@ -12,12 +12,12 @@ use tokio_util::sync::CancellationToken;
 use super::budget::{Room, shrink_to_events};
 use super::waiting::Need;
 use super::{Intake, RECEIPT_SIZE, replies};
+use crate::basics::text::sniff_encoding;
+use crate::basics::units::{show_duration, show_size};
 use crate::event::{Code, Refusal, parse_one, with_data_decoded};
 use crate::spool::Routing;
 use crate::store::Receipt;
 use crate::telemetry::Acceptances;
-use crate::text::sniff_encoding;
-use crate::units::{show_duration, show_size};
 
 const SMALLEST_READ: usize = 4 << 10;
 const LARGEST_READ: usize = 64 << 10;

@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
+use crate::basics::text::quoted;
 use crate::event::{Code, Refusal};
 use crate::spool::Routing;
-use crate::text::quoted;
 
 const BYTES_IN_ALL: usize = 96 << 20;
 const BYTES_PER_TENANT: usize = 32 << 20;

@@ -7,7 +7,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::subject::Subject;
 use super::{Allowance, Interest};
-use crate::name::QueueId;
+use crate::basics::name::QueueId;
 
 /// A parsed payload can take 50 times its text, and any number of decisions may be paused. So only this much
 /// text stays parsed between slices, over all of them.

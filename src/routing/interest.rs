@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Keywords;
+pub use crate::basics::name::Tenant;
 use crate::event::LONGEST_TYPE;
-pub use crate::name::Tenant;
 use crate::template::Condition;
 
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use aho_corasick::AhoCorasick;
 
 use super::allowance::{Allowance, TooDear};
-use crate::text::automaton;
+use crate::basics::text::automaton;
 
 /// Up to this many are sought one by one, which is as quick and needs no automaton in memory.
 const FEW: usize = 16;

@@ -26,9 +26,9 @@ pub use keywords::Keywords;
 use subject::Subject;
 pub use subject::number_text;
 
+use crate::basics::name::{EndpointName, QueueId};
 use crate::event::Draft;
 use crate::format::{Catalogue, Filter};
-use crate::name::{EndpointName, QueueId};
 
 #[derive(Default)]
 pub struct Router {

@@ -212,7 +212,7 @@ fn matches_by_trial(pattern: &[u8], kind: &[u8]) -> bool {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(300))]
+    #![proptest_config(crate::basics::seeded(300))]
 
     #[test]
     fn the_router_agrees_with_the_plain_rule(

@@ -13,8 +13,8 @@ use super::Server;
 use super::connection_limit::{ConnectionLimit, Permit, RETRY_PAUSE};
 use super::http::ListenerKind;
 use super::listeners::{Listeners, Socket};
+use crate::basics::fault_log::FaultLog;
 use crate::event::{Code, Refusal};
-use crate::fault_log::FaultLog;
 
 const METHODS: [&[u8]; 7] = [b"POST ", b"GET ", b"HEAD ", b"PUT ", b"PATCH ", b"DELETE ", b"OPTIONS "];
 

@@ -140,7 +140,7 @@ impl Server {
             receipts.map(|receipts| json_response(StatusCode::ACCEPTED, receipts)).into_response();
         if asks_about_config {
             let snapshot = self.daemon.config().snapshot.clone();
-            let has_changed = crate::blocking(move || snapshot.changed_file().is_some()).await;
+            let has_changed = crate::basics::blocking(move || snapshot.changed_file().is_some()).await;
             let state = HeaderValue::from_static(if has_changed { "changed" } else { "current" });
             response.headers_mut().insert(&CONFIG_HEADER, state);
         }

@@ -182,7 +182,7 @@ fn adopt(listener: blocking::UnixListener) -> io::Result<Socket> {
 }
 
 fn bind(path: &Path, mode: u32) -> io::Result<Socket> {
-    DirBuilder::new().recursive(true).mode(0o755).create(crate::files::parent(path))?;
+    DirBuilder::new().recursive(true).mode(0o755).create(crate::basics::files::parent(path))?;
     remove_if_stale(path)?;
     let socket = UnixSocket::new_stream()?;
     socket.bind(path)?;

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::StartError;
 use super::waiting::Waiting;
+use crate::basics::fault_log::FaultLog;
 use crate::config::Config;
 use crate::daemon::{FolderRegistry, Storage, supervisor};
-use crate::fault_log::FaultLog;
 use crate::store::local::{LocalStore, OpenError};
 use crate::store::postgres::PostgresStore;
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
-use crate::async_write::forward_async_write;
+use crate::basics::async_write::forward_async_write;
 
 pub struct ClientStream<S> {
     inner: S,

@@ -21,10 +21,10 @@ use tokio::time::{sleep, timeout};
 
 use super::http::{ListenerKind, bearer_token};
 use crate::admin::{LIVENESS_PATH, for_the_public, json_response};
+use crate::basics::text::printable;
 use crate::config::{Listen, Token};
 use crate::event::Code;
 use crate::store::postgres::{FaultKind, OpenError, PostgresStore};
-use crate::text::printable;
 
 /// A start that goes well is over by then, and its first clients are served in earnest.
 const GRACE: Duration = Duration::from_millis(500);

@@ -11,10 +11,10 @@ use super::backlogs::Backlogs;
 use super::recipients::Recipients;
 use super::submission::Entry;
 use super::{Limits, MIN_FREE_BYTES, Overflow, Quota, Receipt, Submission, WhenFull};
+use crate::basics::name::{QueueId, Tenant};
+use crate::basics::text::quoted;
+use crate::basics::units::show_size;
 use crate::event::{Code, Id, Refusal};
-use crate::name::{QueueId, Tenant};
-use crate::text::quoted;
-use crate::units::show_size;
 
 /// No less than a frame's header and a stamp take.
 const RECORD_OVERHEAD: u64 = 64;

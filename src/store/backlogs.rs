@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::{Overflow, QueueSettings, Quota};
-use crate::name::{QueueId, Tenant};
+use crate::basics::name::{QueueId, Tenant};
 
 #[derive(Default)]
 pub struct Backlogs(Mutex<State>);

@@ -33,9 +33,9 @@ pub use job::Job;
 pub use runs::Runs;
 pub use submission::{Receipt, Submission};
 
+use crate::basics::name::QueueId;
+use crate::basics::time::Clock;
 use crate::event::{Event, Refusal};
-use crate::name::QueueId;
-use crate::time::Clock;
 
 pub trait Store: Consume + Operate + Inspect + Send + Sync + 'static {
     /// Gives the writer a job, without waiting. A writer that has stopped drops it.

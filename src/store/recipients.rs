@@ -7,7 +7,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
 
-use crate::name::{QueueId, Tenant};
+use crate::basics::name::{QueueId, Tenant};
 use crate::store::codec;
 
 const LONGEST_INLINE_LIST: usize = 96;

@@ -12,10 +12,10 @@ use std::time::Duration;
 use bincode::{BorrowDecode, Decode, Encode};
 
 use super::recipients::{Listed, Recipients};
+use crate::basics::name::QueueId;
+use crate::basics::time::{Reading, WallTime};
 use crate::event::{Draft, Event, Id, IdClash, Seq, TraceParent, uuid_text};
-use crate::name::QueueId;
 use crate::store::codec;
-use crate::time::{Reading, WallTime};
 
 /// The part that is known only at the commit.
 #[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
@@ -156,8 +156,8 @@ impl<'a> StoredEvent<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::name::Tenant;
-    use crate::time::Moment;
+    use crate::basics::name::Tenant;
+    use crate::basics::time::Moment;
 
     fn queue(name: &str, tenant: Tenant) -> QueueId {
         QueueId::new(name.parse().unwrap(), tenant)

@@ -11,8 +11,8 @@ use foldhash::HashMap;
 use super::ids::Identity;
 use super::recipients::Recipients;
 use super::record;
+use crate::basics::name::QueueId;
 use crate::event::{Draft, Id, OWN_PREFIX};
-use crate::name::QueueId;
 
 #[derive(Default)]
 pub struct Submission {

@@ -6,8 +6,8 @@ use foldhash::HashMap;
 use rangemap::RangeMap;
 
 use super::{Attempt, Delivery, Inspect, Place, Runs};
+use crate::basics::name::{EndpointName, QueueId, Tenant};
 use crate::event::{Event, Seq};
-use crate::name::{EndpointName, QueueId, Tenant};
 
 /// Whether an attempt was about events that `tenant` admits. `then` is the endpoint's tenant at the time,
 /// if that was recorded.

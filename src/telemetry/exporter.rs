@@ -15,8 +15,8 @@ use tracing::warn;
 
 use super::otlp::{self, PartialSuccess};
 use super::{Settings, Tracer};
-use crate::fault_log::FaultLog;
-use crate::text::excerpt;
+use crate::basics::fault_log::FaultLog;
+use crate::basics::text::excerpt;
 use crate::transport::{BodyWait, Client};
 
 /// The most that a collector can add to a stop.

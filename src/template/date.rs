@@ -10,8 +10,8 @@ use minijinja::value::Kwargs;
 
 use super::meter::check_room;
 use super::{Outcome, invalid};
-use crate::text::quoted;
-use crate::time::WallTime;
+use crate::basics::text::quoted;
+use crate::basics::time::WallTime;
 
 const USUAL_FORMAT: &str = "%Y-%m-%d %H:%M %Z";
 const FUEL_FOR_A_DATE: u64 = 16;

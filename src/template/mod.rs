@@ -25,7 +25,7 @@ use output::Output;
 use program::{Kind, Program};
 pub use variables::Variables;
 
-use crate::text::excerpt;
+use crate::basics::text::excerpt;
 
 /// Fuel pays for one instruction or 64 bytes. A larger event brings more, since there is more to go through.
 const TEMPLATE_FUEL: u64 = 100_000;

@@ -7,9 +7,9 @@ use serde::de::IgnoredAny;
 
 use super::text::{as_json, as_text};
 use super::{Error, Outcome, invalid};
+use crate::basics::units::show_size;
 use crate::event::invalid_json;
 use crate::json::{self, MAX_NESTING};
-use crate::units::show_size;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum JsonPlace {

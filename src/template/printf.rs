@@ -7,7 +7,7 @@ use super::document::plain;
 use super::meter::{BYTES_PER_VALUE, Meter, Purpose, check_room, pay_for_digits};
 use super::text::as_text;
 use super::{Outcome, invalid};
-use crate::text::quoted;
+use crate::basics::text::quoted;
 
 const USUAL_DECIMALS: usize = 6;
 

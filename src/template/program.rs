@@ -10,8 +10,8 @@ use super::instructions::{self, each, is_padding};
 use super::output::Output;
 use super::variables::{NAMES, Variables};
 use super::{Error, date, library, source};
-use crate::panics;
-use crate::text::{quoted, suggestion};
+use crate::basics::panics;
+use crate::basics::text::{quoted, suggestion};
 
 /// To find a variable takes a look into each open scope, so fuel buys less for each this many that nest.
 const SCOPES_PER_FUEL: usize = 8;

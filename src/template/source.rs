@@ -6,8 +6,8 @@ use serde::de::IgnoredAny;
 use super::Error;
 use super::output::JsonPlace;
 use super::program::Kind;
+use crate::basics::units::show_size;
 use crate::event::invalid_json;
-use crate::units::show_size;
 
 const LONGEST_TEMPLATE: usize = 60 << 10;
 const LONGEST_EXPRESSION: usize = 4 << 10;

@@ -8,8 +8,8 @@ use minijinja::Value;
 use minijinja::value::{Enumerator, Object};
 
 use super::document::{Json, from_json};
+use crate::basics::time::WallTime;
 use crate::event::{Draft, Event};
-use crate::time::WallTime;
 
 pub const NAMES: [&str; 6] = ["type", "id", "tenant", "timestamp", "payload", "context"];
 

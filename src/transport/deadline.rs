@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Cause, Error};
-use crate::units::show_duration;
+use crate::basics::units::show_duration;
 
 /// A request is signed before it waits for a stream, and receivers refuse a signature that is minutes old.
 const LONGEST_WAIT_FOR_STREAM: Duration = Duration::from_secs(30);

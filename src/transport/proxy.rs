@@ -13,7 +13,7 @@ use super::failure::describe;
 use super::http1::call::{Call, tolerant};
 use super::tcp::Socket;
 use super::{Cause, Error, SecretUrl};
-use crate::text::excerpt;
+use crate::basics::text::excerpt;
 
 /// An entry of `network.no_proxy`. It is matched against the URL as written, with no lookup.
 #[derive(Clone, Debug, PartialEq)]

@@ -17,7 +17,7 @@ use tower::{BoxError, Service, service_fn};
 
 use super::failure::tls_failure;
 use super::tcp::Socket;
-use crate::async_write::forward_async_write;
+use crate::basics::async_write::forward_async_write;
 
 pub struct Stream(Box<TokioIo<MaybeHttpsStream<TokioIo<Socket>>>>);
 

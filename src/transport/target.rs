@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 use url::{Host, Position, Url};
 
 use super::{OAuth2, Tls};
-use crate::text::url_encoded;
+use crate::basics::text::url_encoded;
 
 /// Stands where a secret was left out.
 pub const HIDDEN: &str = "…";

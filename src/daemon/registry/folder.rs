@@ -34,7 +34,7 @@ impl FolderRegistry {
 
     /// A key that is there already stays.
     pub(super) async fn offer_portal_key(self: Arc<Self>, key: [u8; 32]) -> io::Result<()> {
-        crate::blocking(move || {
+        crate::basics::blocking(move || {
             let _writing = self.writing_keys.lock();
             if self.portal_keys.read().key.is_none() {
                 PortalKeys::save_key(&self.dir, &key)?;
@@ -46,7 +46,7 @@ impl FolderRegistry {
     }
 
     pub(super) async fn revoke(self: Arc<Self>, tenant: String, nonce: Vec<u8>) -> io::Result<()> {
-        crate::blocking(move || {
+        crate::basics::blocking(move || {
             let _writing = self.writing_keys.lock();
             // The tokens stop working now, even if the disk then fails.
             self.portal_keys.write().revocations.insert(tenant_hash(&tenant), nonce.clone());

@@ -11,10 +11,10 @@ use parking_lot::RwLock;
 pub use folder::FolderRegistry;
 
 use super::Daemon;
+use crate::basics::name::EndpointName;
 use crate::config::{Endpoint, Registration};
 use crate::event::Refusal;
 use crate::group::{Node, RegistryChange};
-use crate::name::EndpointName;
 use crate::portal_keys::{PortalKeys, tenant_hash};
 use crate::store::postgres::group::Edit;
 
@@ -37,7 +37,7 @@ impl Change<'_> {
         match self {
             Self::Folder(daemon, folder) => {
                 let name = endpoint.name.clone();
-                crate::blocking(move || registration.save(&folder.dir, &name)).await?;
+                crate::basics::blocking(move || registration.save(&folder.dir, &name)).await?;
                 let endpoint = Arc::new(endpoint);
                 daemon.start_or_update([&endpoint].into_iter(), &daemon.config().network).await;
                 daemon.config.put(endpoint);
@@ -51,7 +51,7 @@ impl Change<'_> {
         match self {
             Self::Folder(daemon, folder) => {
                 let file_name = name.clone();
-                crate::blocking(move || Registration::delete(&folder.dir, &file_name)).await?;
+                crate::basics::blocking(move || Registration::delete(&folder.dir, &file_name)).await?;
                 daemon.config.remove(name);
                 daemon.drivers.remove([name.clone()]).await;
                 Ok(())
@@ -66,7 +66,7 @@ impl Registry {
         match self {
             Self::Folder(folder) => {
                 let (folder, name) = (folder.clone(), name.clone());
-                Ok(crate::blocking(move || Registration::load(&folder.dir, &name)).await?)
+                Ok(crate::basics::blocking(move || Registration::load(&folder.dir, &name)).await?)
             }
             Self::Group(node) => node.registration(name).await,
         }

@@ -370,7 +370,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(200))]
+        #![proptest_config(crate::basics::seeded(200))]
 
         #[test]
         fn the_total_holds_and_nothing_leaks(

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{Drivers, Instruction, LiveStats};
+use crate::basics::name::{EndpointName, QueueId, plain_name};
 use crate::config::Endpoint;
-use crate::lease::Lease;
-use crate::name::{EndpointName, QueueId, plain_name};
+use crate::spool::Lease;
 use crate::transport::Network;
 
 const STOP_POLL_INTERVAL: Duration = Duration::from_millis(10);

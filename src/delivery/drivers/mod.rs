@@ -17,11 +17,10 @@ use super::driver::{Check, Command, Driver, Instruction};
 use super::machine::Machine;
 use super::sender::Sender;
 use super::{LiveStats, fingerprint_with};
+use crate::basics::name::{EndpointName, QueueId, Tenant, plain_name};
 use crate::config::Endpoint;
 use crate::event::{Refusal, Seq};
-use crate::lease::Lease;
-use crate::name::{EndpointName, QueueId, Tenant, plain_name};
-use crate::spool::Spool;
+use crate::spool::{Lease, Spool};
 use crate::store::{Attempt, Fingerprint};
 use crate::transport::{self, Client, Network, TlsConfigs};
 

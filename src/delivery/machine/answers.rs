@@ -9,9 +9,9 @@ use super::failure::Kind;
 use super::in_flight::InFlight;
 use super::prefetch::Group;
 use super::{Failure, Machine, RequestId, Symptom};
+use crate::basics::text::count;
+use crate::basics::time::Moment;
 use crate::store::{DeadCount, Item, Outcome, Runs, Tries};
-use crate::text::count;
-use crate::time::Moment;
 
 pub const EXPIRED: &str = "its ttl ran out";
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::Envelope;
 use super::failure::Kind;
+use crate::basics::time::Moment;
 use crate::config::Batch;
 use crate::event::Seq;
 use crate::store::Item;
-use crate::time::Moment;
 
 /// After this a receiver gets the chance to show that it has changed.
 const LESSON_LIFETIME: Duration = Duration::from_secs(3600);

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Notice;
+use crate::basics::time::Moment;
 use crate::store::DeadCount;
-use crate::time::Moment;
 
 const GATHERING: Duration = Duration::from_secs(1);
 const INTERVAL: Duration = Duration::from_secs(10);

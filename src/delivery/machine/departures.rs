@@ -9,8 +9,8 @@ use super::health::probe_interval;
 use super::in_flight::InFlight;
 use super::prefetch::{Group, bytes_of};
 use super::{Budget, Dispatch, Machine, SlowReason, Slowdown, State, WaitReason};
+use crate::basics::time::Moment;
 use crate::store::Tries;
-use crate::time::Moment;
 
 /// First tries go before retries, but a backlog must not hold the retries back for good.
 const FIRST_TRIES_PER_RETRY: u32 = 15;

@@ -8,8 +8,8 @@ use super::health::{Evidence, probe_interval};
 use super::in_flight::InFlight;
 use super::pace::Congestion;
 use super::{LastRequest, Machine, SlowReason};
-use crate::text::count;
-use crate::time::Moment;
+use crate::basics::text::count;
+use crate::basics::time::Moment;
 
 const PAUSE_AFTER_LOCAL_ERROR: Duration = Duration::from_millis(250);
 

@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::Notice;
 use super::failure::Kind;
 use super::streak::{LEAST_TOLERANCE, Streak};
+use crate::basics::time::Moment;
 use crate::config::Policy;
 use crate::store::{Fingerprint, Outage, StoredHealth};
-use crate::time::Moment;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);

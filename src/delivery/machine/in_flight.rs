@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Envelope;
 use super::prefetch::events_of;
+use crate::basics::time::Moment;
 use crate::store::{DeadCount, Item, Runs, Tries};
-use crate::time::Moment;
 
 pub struct InFlight {
     pub items: Arc<Vec<Item<Envelope>>>,

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::time::Moment;
+use crate::basics::time::Moment;
 
 const LEAST_GAP: Duration = Duration::from_millis(10);
 const LONGEST_GAP: Duration = Duration::from_secs(2);

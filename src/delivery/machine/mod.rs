@@ -49,10 +49,10 @@ use store_requests::StoreRequests;
 pub use store_requests::{StoreReply, StoreRequest};
 pub use waiting::{Stalled, WaitReason, Waiting};
 
+use crate::basics::time::{Moment, WallTime};
 use crate::config::Policy;
 use crate::event::{Event, Id, Seq, TraceParent};
 use crate::store::{Fingerprint, Item, Outcome, StoredHealth};
-use crate::time::{Moment, WallTime};
 
 /// An event as its receiver gets it.
 #[derive(Clone, Debug, PartialEq)]

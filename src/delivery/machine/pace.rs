@@ -11,8 +11,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use crate::basics::time::Moment;
 use crate::config::RateLimit;
-use crate::time::Moment;
 
 /// Timers fire a little late, which must not lower the rate.
 const LATENESS: Duration = Duration::from_millis(5);

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 
 use super::Envelope;
+use crate::basics::time::Moment;
 use crate::event::Seq;
 use crate::store::{Item, Outcome, Runs, Settlement, Tries};
-use crate::time::Moment;
 
 /// The members of one request.
 #[derive(Default)]

@@ -7,8 +7,8 @@ use rand::RngExt;
 use super::claim::{Prepared, bytes_of};
 use super::failure::Kind;
 use super::{Budget, Envelope, LastRequest, Machine};
+use crate::basics::time::Moment;
 use crate::store::{Item, Start, Want};
-use crate::time::Moment;
 
 const MOST_EVENTS: usize = 2048;
 const MOST_BYTES: usize = 1 << 20;

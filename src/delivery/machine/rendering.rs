@@ -6,8 +6,8 @@
 use super::claim::{Claim, Prepared, RenderRequest, bytes_of, envelopes};
 use super::prefetch::events_of;
 use super::{Budget, Machine};
+use crate::basics::time::Moment;
 use crate::store::{Item, Outcome, Runs, Tries};
-use crate::time::Moment;
 
 /// One slice may render this much beyond what is reserved, so that small bodies need not take a slice each.
 const OVERDRAFT: usize = 64 << 10;

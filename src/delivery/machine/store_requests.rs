@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::answers::EXPIRED;
 use super::{Budget, Claim, LastRequest, Machine, Prepared, State};
+use crate::basics::time::Moment;
+use crate::basics::units::show_duration;
 use crate::store::{Claimed, DeadCount, Outcome, QueueHints, Runs, Settlement, StoredHealth, Wait, Want};
-use crate::time::Moment;
-use crate::units::show_duration;
 
 /// Outcomes wait this long for others, so that one request to the store settles many.
 const SETTLING_DELAY: Duration = Duration::from_millis(10);

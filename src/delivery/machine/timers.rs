@@ -1,7 +1,7 @@
 //! Every deadline at which the machine may have something to do although nothing has happened.
 
 use super::Machine;
-use crate::time::Moment;
+use crate::basics::time::Moment;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Timer {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::timers::Timer;
 use super::{Machine, State};
-use crate::time::Moment;
+use crate::basics::time::Moment;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]

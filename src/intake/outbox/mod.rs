@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use self::routing::Unfinished;
 use super::Intake;
-use crate::fault_log::FaultLog;
+use crate::basics::fault_log::FaultLog;
 use crate::store::postgres::{Activity, OutboxFate, OutboxRows, PostgresStore};
 
 const INTERVAL: Duration = Duration::from_millis(50);

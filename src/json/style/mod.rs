@@ -193,7 +193,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(500))]
+        #![proptest_config(crate::basics::seeded(500))]
 
         #[test]
         fn rewriting_gives_valid_json_that_rewriting_leaves_alone(json in any_json()) {

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::Style;
-use crate::text::excerpt;
+use crate::basics::text::excerpt;
 
 /// Python refuses to parse a longer integer.
 const MOST_PYTHON_DIGITS: usize = 4300;

@@ -6,9 +6,9 @@
 use siphasher::sip::SipHasher13;
 use uuid::Uuid;
 
+use crate::basics::time::WallTime;
 use crate::event::Seq;
 use crate::store::salt::Salt;
-use crate::time::WallTime;
 
 const COUNTER_BITS: u32 = 42;
 const COUNTER_MASK: u64 = (1 << COUNTER_BITS) - 1;

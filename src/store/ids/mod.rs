@@ -18,8 +18,8 @@ use siphasher::sip::SipHasher13;
 use super::index_entry::{Entry, Key};
 use super::runs::Runs;
 use super::salt::Salt;
+use crate::basics::time::Moment;
 use crate::event::{Event, ID_PREFIX, IdClash, Seq};
-use crate::time::Moment;
 
 const TENANT_BITS: u64 = u64::MAX << 40;
 const TWIN_RANK: u64 = 0;

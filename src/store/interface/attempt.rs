@@ -7,9 +7,9 @@ use bincode::enc::Encoder;
 use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 
-use crate::name::Tenant;
+use crate::basics::name::Tenant;
+use crate::basics::time::WallTime;
 use crate::store::runs::Runs;
-use crate::time::WallTime;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Verdict {

@@ -8,9 +8,9 @@ use bincode::enc::Encoder;
 use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 
+use crate::basics::time::Moment;
 use crate::event::Seq;
 use crate::store::Runs;
-use crate::time::Moment;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Want {

@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use tokio::sync::Notify;
 
 use super::{Attempt, Claimed, DeadCount, Settlement, StoredHealth, Wait, Want};
+use crate::basics::name::QueueId;
 use crate::event::Event;
-use crate::name::QueueId;
 
 /// All that a deliverer has to tell and to ask at one time. It is carried out in the order of its fields.
 pub struct Exchange {

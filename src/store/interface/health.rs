@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 
-use crate::time::Moment;
+use crate::basics::time::Moment;
 
 /// The part of an endpoint's condition that survives a restart.
 #[derive(Clone, Debug, Default, PartialEq, Encode, Decode)]

@@ -4,8 +4,8 @@ use std::io;
 use std::ops::ControlFlow;
 
 use super::{DeadChoice, Death, Delivery, Found, QueueReport, Search, StorageReport};
+use crate::basics::name::QueueId;
 use crate::event::{Event, Seq};
-use crate::name::QueueId;
 use crate::store::Runs;
 
 /// All of them may block. A `name` is a queue's, as a [`QueueReport`] gives it.

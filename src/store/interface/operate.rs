@@ -4,10 +4,10 @@ use std::io;
 use std::ops::Range;
 
 use super::Death;
+use crate::basics::name::QueueId;
+use crate::basics::time::WallTime;
 use crate::event::Seq;
-use crate::name::QueueId;
 use crate::store::runs::{EVERYTHING, Runs};
-use crate::time::WallTime;
 
 /// All of it may block. Each number is one of events.
 pub trait Operate {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bincode::{Decode, Encode};
 
-use crate::name::{EndpointName, QueueId};
-use crate::time::{Moment, Reading};
+use crate::basics::name::{EndpointName, QueueId};
+use crate::basics::time::{Moment, Reading};
 
 #[derive(Clone, Debug)]
 pub struct QueueReport {

@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 use super::LocalStore;
 use super::details::Details;
 use super::ledger::{Ledger, Page, Part};
-use crate::name::QueueId;
+use crate::basics::name::QueueId;
 use crate::store::runs::EVERYTHING;
 
 impl LocalStore {

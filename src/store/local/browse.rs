@@ -4,8 +4,8 @@ use std::io;
 
 use super::LocalStore;
 use super::ledger::Part;
+use crate::basics::name::QueueId;
 use crate::event::Seq;
-use crate::name::QueueId;
 use crate::store::Among;
 use crate::store::runs::{Runs, overlap};
 

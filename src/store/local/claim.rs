@@ -8,8 +8,8 @@ use super::LocalStore;
 use super::details::{Detail, Details};
 use super::journal::Record;
 use super::ledger::{ClaimDetails, Page, Part, Run, Unsaved};
+use crate::basics::name::QueueId;
 use crate::event::{Event, Seq};
-use crate::name::QueueId;
 use crate::store::runs::{EVERYTHING, Runs};
 use crate::store::{Claimed, Consume, Item, Outcome, QueueHints, Settlement, Start, Wait, Want};
 

@@ -10,13 +10,13 @@ use tokio::sync::{Notify, Semaphore};
 use super::LocalStore;
 use super::details::Details;
 use super::ledger::{Part, Slot, Sweep, Unsaved};
+use crate::basics::name::QueueId;
+use crate::basics::time::Moment;
 use crate::event::Event;
-use crate::name::QueueId;
 use crate::store::{
     Attempt, Claimed, Consume, DeadCount, Exchange, Exchanged, Reader, Runs, Settlement, StoredHealth,
     Urgency, Verdict, Wait, Want,
 };
-use crate::time::Moment;
 
 /// Each kind of exchange has threads of its own. More than these would only queue for the store's locks.
 pub struct Permits {
@@ -73,7 +73,7 @@ impl Consume for LocalStore {
     ) -> BoxFuture<'static, Exchanged<()>> {
         Box::pin(async move {
             let (_permit, store) = (self.permits.of(&exchange).acquire().await, self.clone());
-            crate::blocking(move || {
+            crate::basics::blocking(move || {
                 let mut swept = DeadCount::default();
                 let updated = store.update(&queue, &mut exchange, &mut swept);
                 let claimed = updated.and_then(|()| store.claim_events(&queue, exchange.want, &mut *read));

@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use super::LocalStore;
 use super::journal::Record;
+use crate::basics::name::Tenant;
 use crate::event::{Event, OWN_PREFIX, Seq};
-use crate::name::Tenant;
 use crate::store::runs::Runs;
 
 #[derive(Clone, Copy, Debug)]

@@ -7,11 +7,11 @@ use super::LocalStore;
 use super::index::Snapshot;
 use super::journal::Record;
 use super::ledger::Part;
+use crate::basics::name::QueueId;
+use crate::basics::time::Moment;
 use crate::event::Seq;
-use crate::name::QueueId;
 use crate::store::salt::Salt;
 use crate::store::{Death, Found, StoredHealth, Totals, Tries, Wait};
-use crate::time::Moment;
 
 pub(in crate::store) struct ExportedQueue {
     pub id: QueueId,

@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::files::{self, WithPath};
+use crate::basics::files::{self, WithPath};
 use crate::store::salt::Salt;
 
 pub const FORMAT_VERSION: u32 = 2;

@@ -6,10 +6,10 @@ use std::ops::ControlFlow;
 use super::LocalStore;
 use super::index::{Entry, Key};
 use super::journal::Record;
+use crate::basics::time::Moment;
 use crate::event::{Event, Seq};
 use crate::store::ids::{IdIndex, generated};
 use crate::store::salt::Salt;
-use crate::time::Moment;
 
 impl IdIndex for LocalStore {
     fn salt(&self) -> Salt {

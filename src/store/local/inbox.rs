@@ -16,8 +16,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::LocalStore;
 use super::ledger::{Ledger, Unsaved};
 use super::overtaking::{FLOOD, Overtaking};
+use crate::basics::name::QueueId;
 use crate::event::{OWN_PREFIX, Seq};
-use crate::name::QueueId;
 use crate::store::Wait;
 
 const MOST_ARRIVALS: usize = 32 << 10;

@@ -9,7 +9,7 @@ use std::io;
 use super::LocalStore;
 use super::ledger::{Part, Unsaved};
 use super::timeline::TimelineWriter;
-use crate::files;
+use crate::basics::files;
 use crate::store::runs::EVERYTHING;
 
 impl LocalStore {

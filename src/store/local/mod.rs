@@ -49,9 +49,9 @@ pub use folder::{FORMAT_VERSION, OpenError};
 
 use super::backlogs::Backlogs;
 use super::{Job, Limits, Overflow, QueueSettings, Store};
-use crate::files::WithPath;
-use crate::name::QueueId;
-use crate::time::Clock;
+use crate::basics::files::WithPath;
+use crate::basics::name::QueueId;
+use crate::basics::time::Clock;
 
 impl Limits {
     /// Space comes back a segment at a time, so small limits get small segments.

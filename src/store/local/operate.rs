@@ -6,11 +6,11 @@ use std::ops::Range;
 use super::LocalStore;
 use super::details::Details;
 use super::ledger::{Editor, Page, Part};
+use crate::basics::name::{QueueId, Tenant};
+use crate::basics::time::{Moment, WallTime};
 use crate::event::{Event, Seq};
-use crate::name::{QueueId, Tenant};
 use crate::store::runs::{EVERYTHING, Runs, overlap};
 use crate::store::{Attempt, DeadChoice, Operate};
-use crate::time::{Moment, WallTime};
 
 /// Settled events that are looked at in one step of a replay.
 const REPLAY_PAGE: usize = 1024;

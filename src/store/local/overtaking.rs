@@ -11,7 +11,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::inbox::Arrival;
-use crate::name::{EndpointName, Tenant};
+use crate::basics::name::{EndpointName, Tenant};
 
 /// This many insertions into queues take several milliseconds.
 pub const FLOOD: usize = 8192;
@@ -81,10 +81,10 @@ impl Overtaking {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::name::QueueId;
+    use crate::basics::name::QueueId;
+    use crate::basics::time::Moment;
     use crate::store::Wait;
     use crate::store::tests::queue;
-    use crate::time::Moment;
 
     fn list(names: &[&str], tenant: Option<&str>) -> Arc<[QueueId]> {
         names.iter().map(|name| queue(name, Tenant::only(tenant))).collect()

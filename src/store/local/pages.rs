@@ -8,8 +8,8 @@ use parking_lot::MutexGuard;
 use super::LocalStore;
 use super::details::Details;
 use super::ledger::{Editor, Page, Part};
+use crate::basics::name::QueueId;
 use crate::event::Seq;
-use crate::name::QueueId;
 use crate::store::runs::Runs;
 
 impl LocalStore {

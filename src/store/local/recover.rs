@@ -18,12 +18,12 @@ use super::journal::Journal;
 use super::ledger::{self, Database, Deferred, Ledger};
 use super::timeline::TimelineWriter;
 use super::writer::Writer;
+use crate::basics::fault_log::FaultLog;
+use crate::basics::time::{Clock, Reading};
 use crate::event::Seq;
-use crate::fault_log::FaultLog;
 use crate::store::Limits;
 use crate::store::backlogs::Backlogs;
 use crate::store::ids::Identity;
-use crate::time::{Clock, Reading};
 
 /// A rebuild asks the history about this many events at a time, which bounds its memory.
 const REBUILD_WINDOW: u64 = 128 << 10;

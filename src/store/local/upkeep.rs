@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use super::LocalStore;
 use super::journal::Usage;
 use super::ledger::{Queue, Unsaved};
-use crate::fault_log::FaultLog;
-use crate::name::QueueId;
+use crate::basics::fault_log::FaultLog;
+use crate::basics::name::QueueId;
+use crate::basics::time::Moment;
+use crate::basics::units::show_duration;
 use crate::store::ids;
 use crate::store::{Operate, Runs, Store};
-use crate::time::Moment;
-use crate::units::show_duration;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(250);
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(500);

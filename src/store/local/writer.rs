@@ -13,15 +13,15 @@ use super::inbox::Arrival;
 use super::journal::{Appender, Commit, NewEvent};
 use super::timeline::TimelineWriter;
 use super::{LocalStore, index};
+use crate::basics::fault_log::FaultLog;
+use crate::basics::time::Reading;
 use crate::event::{Code, Id, IdClash, Refusal, Seq, uuid_text};
-use crate::fault_log::FaultLog;
 use crate::store::admission::{Admission, Route, Space};
 use crate::store::ids::{IdIndex, Keys, generated};
 use crate::store::job::{Answer, Job, MOST_BYTES_PER_COMMIT, Stored};
 use crate::store::record::Stamp;
 use crate::store::submission::Entry;
 use crate::store::{Limits, MIN_FREE_BYTES, Overflow, Receipt, Store, Wait};
-use crate::time::Reading;
 
 /// On a disk that is short of room, a segment is sealed at this size, so that it can be reclaimed.
 const SEGMENT_SIZE_WHEN_SHORT: u64 = 64 << 10;

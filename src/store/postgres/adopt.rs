@@ -10,8 +10,8 @@ use super::connection::{Connection, Durability};
 use super::edit::Edit;
 use super::entries::{self, ANY_STATE};
 use super::events;
+use crate::basics::name::{QueueId, Tenant};
 use crate::event::Seq;
-use crate::name::{QueueId, Tenant};
 use crate::store::Runs;
 use crate::store::runs::EVERYTHING;
 

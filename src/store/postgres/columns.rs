@@ -6,11 +6,11 @@ use std::ops::Range;
 use bincode::Decode;
 use tokio_postgres::Row;
 
+use crate::basics::name::{QueueId, Tenant};
+use crate::basics::time::Moment;
 use crate::event::Seq;
-use crate::name::{QueueId, Tenant};
 use crate::store::salt::Salt;
 use crate::store::{StoredHealth, codec};
-use crate::time::Moment;
 
 /// A number too large for a `bigint` stands for "no limit", and so does the largest that fits.
 pub fn bigint(number: u64) -> i64 {

@@ -14,8 +14,9 @@ use super::additions::{Additions, NewEvent};
 use super::columns::{bigint, queue_id, queue_tenant, unsigned};
 use super::connection::{Connection, Durability, Statement, only_row, sql};
 use super::ids::{self, KnownIds, Origin};
+use crate::basics::name::QueueId;
+use crate::basics::time::{Moment, Reading};
 use crate::event::{Code, Id, IdClash, Refusal, Seq, uuid_text};
-use crate::name::QueueId;
 use crate::store::admission::{Admission, Space};
 use crate::store::backlogs::Backlogs;
 use crate::store::ids::generated;
@@ -23,7 +24,6 @@ use crate::store::job::{Answer, Stored};
 use crate::store::record::Stamp;
 use crate::store::submission::Entry;
 use crate::store::{Limits, Overflow, Receipt, Submission, Wait, index_entry};
-use crate::time::{Moment, Reading};
 
 /// A failover may lose commits that were never confirmed, and whose events are in flight all the same. So
 /// that no other event gets their numbers, this many are left out whenever the server has changed.

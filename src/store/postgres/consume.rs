@@ -16,8 +16,8 @@ use super::connection::LOCKED;
 use super::database::Pooled;
 use super::owner::{Owner, Ownership, Skipped, not_owned};
 use super::{PostgresStore, Purpose};
+use crate::basics::name::QueueId;
 use crate::event::Event;
-use crate::name::QueueId;
 use crate::store::{
     Attempt, Claimed, Consume, DeadCount, Exchange, Exchanged, QueueHints, Reader, Settlement, StoredHealth,
     Urgency, Wait, Want,

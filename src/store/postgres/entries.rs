@@ -8,9 +8,9 @@ use tokio_postgres::Row;
 
 use super::columns::{bigint, decode, micros};
 use super::connection::{Statement, sql};
+use crate::basics::time::Moment;
 use crate::event::Seq;
 use crate::store::{Death, Place, Tries, Wait, codec};
-use crate::time::Moment;
 
 const LONGEST_RUN: usize = 128;
 

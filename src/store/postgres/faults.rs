@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::PostgresStore;
-use crate::text::{count, quoted};
+use crate::basics::text::{count, quoted};
 
 /// A probe cannot repeat every failure, so one that has not come again is believed for this long.
 const MEMORY: Duration = Duration::from_secs(10);

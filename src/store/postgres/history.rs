@@ -8,7 +8,7 @@ use bincode::{Decode, Encode};
 use super::columns::{bigint, bounds, decode, tenant_text, unsigned};
 use super::connection::{Connection, Durability, Lock, Statement, only_row, sql};
 use super::reclaim::Released;
-use crate::name::{QueueId, Tenant};
+use crate::basics::name::{QueueId, Tenant};
 use crate::store::{Attempt, Found, Search, Verdict, codec};
 
 /// A row's header and its entries in the indexes.

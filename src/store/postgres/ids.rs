@@ -7,13 +7,13 @@ use std::ops::ControlFlow;
 use super::columns::{bigint, salt_of, unsigned};
 use super::connection::{Connection, Statement, sql};
 use super::events;
+use crate::basics::time::Moment;
 use crate::event::{Event, ID_PREFIX, IdClash, Seq};
 use crate::store::Runs;
 use crate::store::ids::{IdIndex, Identity, Keys, generated, id_hash};
 use crate::store::index_entry::{Entry, Key};
 use crate::store::record::StoredEvent;
 use crate::store::salt::Salt;
-use crate::time::Moment;
 
 /// Where ids were hashed and generated: in the group, or in a data folder that was moved into it.
 #[derive(Clone, Copy)]

@@ -8,9 +8,9 @@ use super::columns::{micros, moment, queue_id, unsigned};
 use super::connection::{Connection, Durability, sql};
 use super::entries::{DEAD, PENDING};
 use super::{PostgresStore, Purpose, reclaim};
-use crate::fault_log::FaultLog;
+use crate::basics::fault_log::FaultLog;
+use crate::basics::units::show_duration;
 use crate::store::runs::EVERYTHING;
-use crate::units::show_duration;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(2);

@@ -71,8 +71,8 @@ use self::batcher::Batcher;
 use super::backlogs::Backlogs;
 use super::salt::Salt;
 use super::{Job, Limits, Overflow, QueueSettings, Store};
-use crate::name::QueueId;
-use crate::time::{Clock, Reading, WallTime};
+use crate::basics::name::QueueId;
+use crate::basics::time::{Clock, Reading, WallTime};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {

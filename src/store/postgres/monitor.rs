@@ -11,7 +11,7 @@ use super::columns::unsigned;
 use super::connection::{Connection, Statement, only_row, sql};
 use super::faults::Activity;
 use super::{PostgresStore, Purpose};
-use crate::text::printable;
+use crate::basics::text::printable;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Longer than a frozen node can keep it.

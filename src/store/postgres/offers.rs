@@ -19,10 +19,10 @@ use super::events::{self, SIZE_OVERHEAD};
 use super::faults::Activity;
 use super::owner::{Ownership, Progress};
 use super::turns::KeyOrder;
+use crate::basics::time::Moment;
 use crate::event::Seq;
 use crate::store::runs::length;
 use crate::store::{EarliestTimes, QueueHints, Runs, Start, Tries, Want};
-use crate::time::Moment;
 
 #[derive(Clone)]
 pub struct Ask {

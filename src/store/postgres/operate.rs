@@ -9,10 +9,10 @@ use super::connection::{Connection, Durability};
 use super::edit::Edit;
 use super::entries::{self, ANY_STATE, DEAD, Entry, PENDING, State};
 use super::{events, history, reclaim};
+use crate::basics::name::{QueueId, Tenant};
+use crate::basics::time::WallTime;
 use crate::event::{OWN_PREFIX, Seq};
-use crate::name::{QueueId, Tenant};
 use crate::store::{Attempt, DeadChoice, Operate, Runs, Wait};
-use crate::time::WallTime;
 
 /// Settled events that are looked at in one step of a replay.
 const REPLAY_PAGE: i64 = 1024;

@@ -20,11 +20,11 @@ use super::commit::{Commit, Head, MOST_ROWS};
 use super::connection::{Connection, LOCKED, Statement, sql};
 use super::writer::deliveries;
 use super::{PostgresStore, Purpose};
+use crate::basics::text::printable;
+use crate::basics::units::show_size;
 use crate::event::{Code, Refusal};
 use crate::store::job::MOST_BYTES_PER_COMMIT;
 use crate::store::{Receipt, Submission};
-use crate::text::printable;
-use crate::units::show_size;
 
 const MOST_EVENTS: i64 = 1000;
 

@@ -16,12 +16,12 @@ use super::connection::{Connection, Durability, Statement, sql};
 use super::edit::{self, Edit, QueueRow};
 use super::entries::{PENDING, RETRYING, State};
 use super::turns::KeyOrder;
+use crate::basics::name::QueueId;
+use crate::basics::time::Moment;
 use crate::event::Seq;
-use crate::name::QueueId;
 use crate::store::runs::EVERYTHING;
 use crate::store::salt::Salt;
 use crate::store::{Attempt, DeadCount, Death, Runs, Settlement, StoredHealth, Wait};
-use crate::time::Moment;
 
 pub struct Ownership {
     pub id: QueueId,

@@ -12,9 +12,9 @@ use super::columns::{micros, moment, queue_id, queue_tenant, salt_of, stored_hea
 use super::connection::{Connection, Durability, Statement, sql};
 use super::owner::{Ownership, Progress, not_owned};
 use super::{PostgresStore, Purpose};
-use crate::name::QueueId;
+use crate::basics::name::QueueId;
+use crate::basics::time::Moment;
 use crate::store::{StoredHealth, codec};
-use crate::time::Moment;
 
 impl PostgresStore {
     /// The queue's `id` in the database.

@@ -11,9 +11,9 @@ use bincode::{Decode, Encode};
 
 use super::columns::{bigint, bounds, decode, micros, unsigned};
 use super::connection::{Connection, Durability, Statement, only_row, sql};
+use crate::basics::time::Moment;
 use crate::event::Seq;
 use crate::store::{Limits, Runs, codec};
-use crate::time::Moment;
 
 /// What one step takes on.
 const MOST_ROWS: i64 = 4096;

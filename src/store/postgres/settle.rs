@@ -13,8 +13,8 @@ use super::faults::Activity;
 use super::owner::{Ownership, Progress, Skipped, begin_edits, with_edits};
 use super::reclaim::Released;
 use super::{history, ownership};
+use crate::basics::time::Reading;
 use crate::store::{Death, Outcome, Runs, Settlement, Urgency, Verdict, codec};
-use crate::time::Reading;
 
 /// How many outcomes of one queue are kept in memory while the disk is full. Then its deliveries stop.
 const MOST_UNSAVED: usize = 100_000;

@@ -8,8 +8,8 @@ use tokio_postgres::Row;
 
 use super::columns::{queue_id, unsigned};
 use super::*;
+use crate::basics::name::Tenant;
 use crate::event::{Code, Draft, Seq};
-use crate::name::Tenant;
 use crate::store::tests::*;
 use crate::store::*;
 

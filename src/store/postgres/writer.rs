@@ -10,8 +10,8 @@ use super::commit::{Commit, Head, MOST_ROWS};
 use super::connection::{Connection, Durability};
 use super::faults::Activity;
 use super::{PostgresStore, Purpose, reclaim};
+use crate::basics::fault_log::FaultLog;
 use crate::event::Refusal;
-use crate::fault_log::FaultLog;
 use crate::store::job::{Answer, MOST_BYTES_PER_COMMIT, Stored};
 use crate::store::{Job, Submission};
 

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
+use crate::basics::name::Tenant;
 use crate::event::{Draft, Seq};
-use crate::name::Tenant;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Restart {

@@ -6,9 +6,9 @@ use std::ops::ControlFlow;
 use proptest::prelude::*;
 
 use super::*;
+use crate::basics::time::{Moment, WallTime};
 use crate::event::Code;
 use crate::store::runs::EVERYTHING;
-use crate::time::{Moment, WallTime};
 
 const ENDPOINTS: usize = 3;
 const TENANTS: [Option<&str>; 3] = [None, Some("a"), Some("b")];
@@ -465,7 +465,7 @@ fn names_and_events(queues: &Queues) -> BTreeSet<(String, Seq)> {
 }
 
 pub fn the_store_agrees_with_a_simple_model<S: Subject>() {
-    proptest!(crate::seeded(24), |(steps in prop::collection::vec(step(), 1..120))| {
+    proptest!(crate::basics::seeded(24), |(steps in prop::collection::vec(step(), 1..120))| {
         let mut model = Model::<S>::new();
         for step in steps {
             model.apply(step);

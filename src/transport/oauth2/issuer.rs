@@ -9,8 +9,8 @@ use secrecy::ExposeSecret;
 use url::form_urlencoded::Serializer;
 
 use super::{OAuth2, Token};
+use crate::basics::text::excerpt;
 use crate::json;
-use crate::text::excerpt;
 use crate::transport::dial::Dialer;
 use crate::transport::target::{Spellings, form_encoded};
 use crate::transport::{BodyWait, Cause, Client, Error, HttpVersion, Post, Response, Target};

@@ -52,7 +52,7 @@ fn answers() -> impl Strategy<Value = Vec<(u16, u64)>> {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(300))]
+    #![proptest_config(crate::basics::seeded(300))]
 
     #[test]
     fn every_event_ends_delivered_or_dead_and_none_is_sent_early(

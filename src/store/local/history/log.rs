@@ -9,12 +9,12 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use super::tenants::TenantIndex;
+use crate::basics::files::{self, WithPath};
+use crate::basics::name::{QueueId, Tenant};
+use crate::basics::time::WallTime;
 use crate::event::Seq;
-use crate::files::{self, WithPath};
-use crate::name::{QueueId, Tenant};
 use crate::store::local::frame::{self, Kind, Piece, Scanner};
 use crate::store::{Attempt, codec};
-use crate::time::WallTime;
 
 pub struct Entry<'a> {
     pub serial: u64,

@@ -16,9 +16,9 @@ use rangemap::RangeSet;
 pub use log::Entry;
 use log::{Log, Page};
 
+use crate::basics::files;
+use crate::basics::name::{QueueId, Tenant};
 use crate::event::Seq;
-use crate::files;
-use crate::name::{QueueId, Tenant};
 use crate::store::runs::overlap;
 use crate::store::{Attempt, Found, Search, Verdict};
 

@@ -17,8 +17,8 @@ use filter::Filter;
 use parking_lot::RwLock;
 use table::Table;
 
+use crate::basics::files;
 use crate::event::Seq;
-use crate::files;
 pub use crate::store::index_entry::{Entry, Key};
 
 /// About as many as a segment can hold.

@@ -11,8 +11,8 @@ use std::sync::OnceLock;
 
 use super::filter::Filter;
 use super::{Entry, Key};
+use crate::basics::files::{Replacement, WithPath};
 use crate::event::Seq;
-use crate::files::{Replacement, WithPath};
 
 pub const EXTENSION: &str = "ids";
 const ENTRY_SIZE: usize = 32;
@@ -189,7 +189,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(32))]
+        #![proptest_config(crate::basics::seeded(32))]
 
         #[test]
         fn a_search_finds_exactly_what_a_scan_does(

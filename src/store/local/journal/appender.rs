@@ -12,8 +12,8 @@ use parking_lot::RwLock;
 use super::padding::Padding;
 use super::segment::{self, Layout, Segment};
 use super::{Commit, Journal, Usage};
+use crate::basics::files::{self, WithPath};
 use crate::event::Seq;
-use crate::files::{self, WithPath};
 
 pub struct Appender {
     pub(super) journal: Arc<Journal>,

@@ -63,11 +63,11 @@ mod tests {
 
     use super::super::{Appender, Commit, Journal, NewEvent, segment};
     use super::*;
+    use crate::basics::time::Clock;
     use crate::event::{Draft, Seq};
     use crate::store::recipients::Recipients;
     use crate::store::record::{Stamp, append_content};
     use crate::store::runs::EVERYTHING;
-    use crate::time::Clock;
 
     const SECTOR: usize = 512;
 

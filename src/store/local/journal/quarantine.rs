@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use crate::basics::files::{self, Replacement};
 use crate::event::Seq;
-use crate::files::{self, Replacement};
 use crate::store::runs::overlap;
 
 const COPY: &str = "bytes";

@@ -3,8 +3,8 @@
 use std::io;
 
 use super::segment::Segment;
+use crate::basics::name::QueueId;
 use crate::event::{Event, Seq};
-use crate::name::QueueId;
 use crate::store::local::frame::HEADER_SIZE;
 use crate::store::recipients::Listed;
 use crate::store::record::{Stamp, StoredEvent};

@@ -11,8 +11,8 @@ use super::appender::{self, Mark};
 use super::padding::{Padding, is_padding};
 use super::segment::{self, Layout, Segment};
 use super::{Appender, Catalog, Journal, Quarantine, Usage};
+use crate::basics::files::{self, WithPath};
 use crate::event::Seq;
-use crate::files::{self, WithPath};
 use crate::store::local::frame::{Kind, Piece, Scanner};
 
 impl Journal {

@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 
 use super::segment::{self, Layout, Segment};
 use super::{Journal, Record, Usage};
+use crate::basics::files::{self, Replacement};
 use crate::event::Seq;
-use crate::files::{self, Replacement};
 use crate::store::local::frame::{self, Kind};
 use crate::store::recipients::Listed;
 use crate::store::runs::Runs;

@@ -13,8 +13,8 @@ use std::path::{Path, PathBuf};
 use bincode::{Decode, Encode};
 use parking_lot::RwLock;
 
+use crate::basics::files::WithPath;
 use crate::event::Seq;
-use crate::files::WithPath;
 use crate::store::codec;
 use crate::store::local::frame::{self, Kind, Piece, Scanner};
 

@@ -6,9 +6,9 @@ use tokio::sync::Notify;
 
 use super::rows::Profile;
 use super::{Ledger, Queue, Unsaved};
-use crate::name::QueueId;
+use crate::basics::name::QueueId;
+use crate::basics::time::Moment;
 use crate::store::StoredHealth;
-use crate::time::Moment;
 
 impl Ledger {
     /// Makes `id` the queue that its name stands for.

@@ -11,11 +11,11 @@ use super::claims::DueRequest;
 use super::database::Database;
 use super::rows::{Retry, Slot};
 use super::{Editor, Queue, Run, Unsaved};
+use crate::basics::time::{Moment, Reading};
 use crate::event::Seq;
 use crate::store::local::details::Details;
 use crate::store::runs::{Runs, length};
 use crate::store::{DeadCount, Death, EarliestTimes, Wait};
-use crate::time::{Moment, Reading};
 
 /// A walk over all pending events that moves the overdue ones to the dead queue.
 pub struct Sweep<'a> {

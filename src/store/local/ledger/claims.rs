@@ -8,11 +8,11 @@ use super::Editor;
 use super::queue::{Claim, ClaimDetails};
 use super::rows::{Retry, Slot};
 use super::run_rows::Run;
+use crate::basics::time::{Moment, Reading};
 use crate::event::Seq;
 use crate::store::local::details::Details;
 use crate::store::runs::{EVERYTHING, length, overlap};
 use crate::store::{Death, Outcome, Settlement, Start, Tries, Wait, Want};
-use crate::time::{Moment, Reading};
 
 /// A purge or a sweep may leave millions. One claim clears this many, and asks to be repeated.
 const MOST_EMPTIED_SLOTS: usize = 256;

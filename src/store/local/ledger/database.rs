@@ -16,8 +16,8 @@ use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 
-use crate::files::{self, WithPath};
-use crate::panics;
+use crate::basics::files::{self, WithPath};
+use crate::basics::panics;
 
 /// Sixteen of these must fit in a page that sled keeps in its `db` file.
 pub const MAX_VALUE_SIZE: usize = 1500;

@@ -96,7 +96,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded(32))]
+        #![proptest_config(crate::basics::seeded(32))]
 
         #[test]
         fn an_event_is_held_until_every_holder_has_let_go(

@@ -33,8 +33,8 @@ pub use save::{Deferred, stored_position};
 
 use super::details::Details;
 use super::journal::Journal;
+use crate::basics::name::{EndpointName, QueueId};
 use crate::event::Seq;
-use crate::name::{EndpointName, QueueId};
 use crate::store::backlogs::Backlogs;
 use crate::store::runs::{Runs, length};
 use crate::store::{Death, Wait};

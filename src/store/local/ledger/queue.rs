@@ -14,13 +14,13 @@ use super::database::{Batch, Database};
 use super::row_keys::{self, RowKind};
 use super::rows::{Members, Profile, Retry, Turn};
 use super::run_map::RunMap;
+use crate::basics::name::QueueId;
+use crate::basics::time::Moment;
 use crate::event::Seq;
-use crate::name::QueueId;
 use crate::store::codec;
 use crate::store::local::details::Details;
 use crate::store::runs::{EVERYTHING, length};
 use crate::store::{Death, EarliestTimes, Wait};
-use crate::time::Moment;
 
 /// Saving this many runs holds the ledger for a few milliseconds.
 const MANY_UNSAVED_RUNS: usize = 8192;

@@ -4,7 +4,7 @@
 //! bytes. Format 1 ended every name with `00`, so its queues read as those of any tenant, which is all
 //! that is known of them.
 
-use crate::name::{QueueId, Tenant};
+use crate::basics::name::{QueueId, Tenant};
 
 pub const POSITION: &[u8] = b"@";
 

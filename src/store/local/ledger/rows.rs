@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use bincode::{Decode, Encode};
 
+use crate::basics::time::{Moment, Reading};
 use crate::event::Seq;
 use crate::store::codec;
 use crate::store::{StoredHealth, Totals, Tries, Wait};
-use crate::time::{Moment, Reading};
 
 /// A place in the timetable: a due time in milliseconds, above a counter that tells requests apart.
 #[derive(Clone, Copy, Debug, PartialEq, Encode, Decode)]
@@ -86,8 +86,8 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::basics::time::WallTime;
     use crate::store::{Death, Fingerprint, Outage};
-    use crate::time::WallTime;
 
     #[test]
     fn the_layout_is_fixed() {

@@ -268,7 +268,7 @@ mod tests {
     use crate::store::local::ledger::database::MAX_VALUE_SIZE;
 
     proptest! {
-        #![proptest_config(crate::seeded(24))]
+        #![proptest_config(crate::basics::seeded(24))]
 
         #[test]
         fn it_behaves_as_a_plain_map(

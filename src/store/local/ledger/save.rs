@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use super::database::{Batch, Database};
 use super::row_keys::{self, POSITION, RowKind};
 use super::{Ledger, Position, Queue, Unsaved, find_or_add};
+use crate::basics::name::QueueId;
+use crate::basics::time::Reading;
 use crate::event::Seq;
-use crate::name::QueueId;
 use crate::store::codec;
-use crate::time::Reading;
 
 /// Up to this many queues are not worth deferring.
 const FEW_QUEUES: usize = 64;

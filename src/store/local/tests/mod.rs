@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::*;
+use crate::basics::name::{QueueId, Tenant};
 use crate::event::{Draft, Seq};
-use crate::name::{QueueId, Tenant};
 use crate::store::runs::EVERYTHING;
 use crate::store::tests::*;
 use crate::store::*;

@@ -182,7 +182,7 @@ fn retries_whose_slots_collide_stay_apart_and_are_all_made_due() {
     for seq in claim(store, &crm, 600) {
         // As after a restart, the count meets slots that are taken.
         store.ledger.lock().edit(&crm).queue.slots_booked = seq % 300;
-        let due = crate::time::Moment::from_micros(
+        let due = crate::basics::time::Moment::from_micros(
             store.clock.now().as_micros() / 1_000_000_000 * 1_000_000_000 + 9_000_000_000,
         );
         settle(store, &crm, [seq], Outcome::Retry { tries: Tries::of_attempts(1), due });

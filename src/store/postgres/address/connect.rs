@@ -39,7 +39,7 @@ impl Address {
     async fn connect_to(&self, index: usize, application_name: &str) -> Connected {
         // The files are read each time, so that a new password or certificate needs no restart.
         let settings = self.settings.clone();
-        let (password, tls) = crate::blocking(move || {
+        let (password, tls) = crate::basics::blocking(move || {
             let host = &settings.hosts[index];
             (passfile::password(&settings, host), settings.tls.load())
         })

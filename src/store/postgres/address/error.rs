@@ -6,7 +6,7 @@ use std::io;
 use rustls::CertificateError;
 use tokio_postgres::error::SqlState;
 
-use crate::text::printable;
+use crate::basics::text::printable;
 
 /// What the server says of a URL that it will refuse again.
 const LASTING: [SqlState; 6] = [

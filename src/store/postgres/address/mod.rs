@@ -48,7 +48,7 @@ impl PartialEq for Address {
 impl fmt::Display for Address {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let hosts: Vec<_> = self.settings.hosts.iter().map(ToString::to_string).collect();
-        write!(out, "{}/{}", hosts.join(","), crate::text::printable(&self.settings.database))
+        write!(out, "{}/{}", hosts.join(","), crate::basics::text::printable(&self.settings.database))
     }
 }
 

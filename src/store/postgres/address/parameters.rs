@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::str::FromStr;
 
-use crate::text::{quoted, suggestion};
+use crate::basics::text::{quoted, suggestion};
 
 /// Each with the variable that gives it when the URL does not.
 const KNOWN: [(&str, Option<&str>); 25] = [

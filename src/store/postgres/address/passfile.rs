@@ -17,7 +17,7 @@ pub fn password(settings: &Settings, host: &Host) -> Result<String, String> {
         return Err(unusable("it must be a plain file with mode 0600 or less".into()));
     }
     let bytes = fs::read(path).map_err(|error| unusable(error.to_string()))?;
-    let text = crate::text::decode(&bytes).map_err(unusable)?;
+    let text = crate::basics::text::decode(&bytes).map_err(unusable)?;
     let name = if host.name == DEFAULT_FOLDER { "localhost" } else { &host.name };
     find(&text, [name, &host.port.to_string(), &settings.database, &settings.user])
         .ok_or(format!("{} has no line for this host, port, database and user", path.display()))

@@ -10,7 +10,7 @@ use tokio_postgres::config::ChannelBinding;
 use super::parameters::Parameters;
 use super::socket::Keepalive;
 use super::tls::TlsSettings;
-use crate::text::printable;
+use crate::basics::text::printable;
 
 /// Where Debian's and Red Hat's servers put their socket.
 pub const DEFAULT_FOLDER: &str = "/var/run/postgresql";

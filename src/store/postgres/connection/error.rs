@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use tokio_postgres::error::SqlState;
 
-use crate::text::printable;
+use crate::basics::text::printable;
 
 /// The kind of an error that says that another session holds a lock.
 pub const LOCKED: ErrorKind = ErrorKind::ResourceBusy;

@@ -31,7 +31,7 @@ pub use statement::{Lock, Parameters, Statement};
 
 use super::address::{self, Address};
 use super::schema::{SCHEMA_VERSION, SchemaName};
-use crate::text::printable;
+use crate::basics::text::printable;
 
 /// For one round trip.
 const DEADLINE: Duration = Duration::from_secs(10);

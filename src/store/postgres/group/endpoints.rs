@@ -6,7 +6,7 @@ use std::io;
 use tokio_postgres::Row;
 
 use super::{NodeId, Tables};
-use crate::name::QueueId;
+use crate::basics::name::QueueId;
 use crate::store::StoredHealth;
 use crate::store::postgres::columns::{decode, queue_id, unsigned};
 

@@ -4,8 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use super::Tables;
+use crate::basics::time::{Moment, WallTime};
 use crate::store::postgres::connection::{Connection, Lock, only_row, sql};
-use crate::time::{Moment, WallTime};
 
 pub type NodeId = i64;
 

@@ -16,12 +16,12 @@ use super::columns::{bigint, decode, unsigned};
 use super::commit::Head;
 use super::connection::{Connection, Durability, Statement, only_row, sql};
 use super::group::Edit as RegistryEdit;
+use crate::basics::name::{EndpointName, Tenant};
+use crate::basics::time::Moment;
 use crate::event::Seq;
-use crate::name::{EndpointName, Tenant};
 use crate::store::local::{ExportedQueue, LocalStore};
 use crate::store::salt::Salt;
 use crate::store::{Store, StoredHealth, codec};
-use crate::time::Moment;
 
 const FIRST_SEQ: Seq = 1;
 

@@ -5,8 +5,8 @@ use std::io;
 use std::ops::{ControlFlow, Range};
 
 use super::{FIRST_SEQ, Import, Step};
+use crate::basics::name::Tenant;
 use crate::event::Seq;
-use crate::name::Tenant;
 use crate::store::index_entry;
 use crate::store::local::{ExportedQueue, ExportedState};
 use crate::store::postgres::columns::{bigint, unreadable, unsigned};

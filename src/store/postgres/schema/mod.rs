@@ -9,8 +9,8 @@ pub use name::SchemaName;
 use super::OpenError;
 use super::columns::salt_of;
 use super::connection::{Connection, Durability, Lock, sql};
+use crate::basics::text::printable;
 use crate::store::salt::Salt;
-use crate::text::printable;
 
 /// Each takes the schema to the next version. One that has been released never changes.
 const MIGRATIONS: &[&str] =

@@ -135,7 +135,7 @@ impl PemFile {
                 matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied);
             ConnectError { is_lasting, ..self.error(&error.to_string()) }
         })?;
-        crate::text::decode(&bytes).map(|text| Some(text.into())).map_err(|why| self.error(&why))
+        crate::basics::text::decode(&bytes).map(|text| Some(text.into())).map_err(|why| self.error(&why))
     }
 
     fn certificates(&self) -> Result<Option<Vec<CertificateDer<'static>>>, ConnectError> {

@@ -1,5 +1,7 @@
 //! The way in for every event: routed, then stored.
 
+mod lease;
+
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
@@ -7,9 +9,10 @@ use arc_swap::ArcSwapOption;
 use compact_str::CompactString;
 use parking_lot::RwLock;
 
+pub use lease::Lease;
+
+use crate::basics::name::QueueId;
 use crate::event::{Draft, OWN_PREFIX, Refusal};
-use crate::lease::Lease;
-use crate::name::QueueId;
 use crate::processor::{self, TenantLocks};
 use crate::routing::{Allowance, Decision, Router, TooDear};
 use crate::store::{Store, Submission};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use compact_str::CompactString;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::text::printable;
+use crate::basics::text::printable;
 
 /// Safe to print, and usable as one segment of a URL's path once percent-encoded.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

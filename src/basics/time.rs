@@ -10,7 +10,7 @@ use compact_str::CompactString;
 use jiff::tz::Offset;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::units::{DAY, show_duration};
+use crate::basics::units::{DAY, show_duration};
 
 /// A point on the daemon's [`Clock`], in microseconds.
 #[derive(
