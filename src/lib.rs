@@ -3,11 +3,10 @@
 //!
 //! docs/architecture.md has the map.
 
-pub mod admin;
+pub mod api;
 pub mod basics;
 pub mod cli;
 pub mod config;
-pub mod config_in_use;
 pub mod daemon;
 pub mod dashboard;
 pub mod delivery;
@@ -16,8 +15,9 @@ pub mod format;
 pub mod group;
 pub mod intake;
 pub mod json;
-pub mod portal_keys;
+pub mod operations;
 pub mod processor;
+pub mod registry;
 pub mod routing;
 pub mod server;
 pub mod spool;

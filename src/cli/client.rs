@@ -16,10 +16,10 @@ use tokio::net::UnixStream;
 use tokio::runtime::Runtime;
 
 use super::{Exit, Failure, Globals, Outcome, output};
-use crate::admin::paging::Page;
-use crate::admin::{CONFIG_HEADER, EVENTS_PATH, ErrorBody};
+use crate::api::{CONFIG_HEADER, EVENTS_PATH, ErrorBody};
 use crate::config::Sockets;
 use crate::event::Refusal;
+use crate::operations::paging::Page;
 
 pub struct Client {
     socket: PathBuf,

@@ -16,7 +16,7 @@ use crate::server::{Server, Signals, StartError};
 use crate::store::local::OpenError;
 
 pub fn load(globals: &Globals) -> Result<(Config, Vec<String>), Failure> {
-    Config::load(globals.config_path(), None).map_err(|error| {
+    Config::load(globals.config_path()).map_err(|error| {
         let is_missing = globals.config.is_none() && !globals.config_path().exists();
         let advice = if is_missing { "; name a config with --config, or try `hookspool demo`" } else { "" };
         Exit::BadConfig.because(format!("{error}{advice}"))
@@ -81,7 +81,7 @@ pub fn start(
 
 pub fn finish(runtime: Runtime, server: &Server, signals: Signals) -> Outcome {
     let stopped = runtime.block_on(server.run(signals));
-    if server.daemon.node().is_some() {
+    if server.daemon.config().postgres.is_some() {
         // A thread may still wait for the database, and would panic if the runtime's timers stopped.
         std::mem::forget(runtime);
     } else {

@@ -4,11 +4,11 @@ use clap::{ArgGroup, Args, Subcommand};
 
 use super::client::{Client, parse};
 use super::{Exit, Globals, Outcome, flag_values, output};
-use crate::admin::dead::{DeadQuery, DeathView, Selection};
-use crate::admin::events::EventBody;
-use crate::admin::paging::{Count, Page, When};
 use crate::basics::text::{count, excerpt, printable};
 use crate::json;
+use crate::operations::dead::{DeadQuery, DeathView, Selection};
+use crate::operations::events::EventBody;
+use crate::operations::paging::{Count, Page, When};
 
 /// List, replay, purge or export the events that could not be delivered
 #[derive(Subcommand)]

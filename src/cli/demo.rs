@@ -13,12 +13,12 @@ use super::client::{Client, parse};
 use super::output::{self, bold, paint};
 use super::receiver::{Receiver, Webhook};
 use super::{Exit, Failure, Globals, Outcome, daemon, portal};
-use crate::admin::Severity;
-use crate::admin::portal::{Link, LinkRequest};
 use crate::basics::text::{excerpt, printable};
 use crate::config::Config;
 use crate::format::{FORMATS, random_text};
 use crate::json;
+use crate::operations::Severity;
+use crate::operations::links::{Link, LinkRequest};
 use crate::server::Signals;
 
 const TENANT: &str = "acme";
@@ -62,7 +62,7 @@ pub fn run() -> Outcome {
     let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
     listener.set_nonblocking(true)?;
     std::fs::write(&path, config(listener.local_addr()?, &secret, &token))?;
-    let (runtime, server) = daemon::start(&path, Config::load(&path, None)?.0, &[], &mut signals)?;
+    let (runtime, server) = daemon::start(&path, Config::load(&path)?.0, &[], &mut signals)?;
 
     let (arrivals, arrived) = mpsc::channel();
     let (receiver, has_failed) =

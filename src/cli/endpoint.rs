@@ -9,13 +9,13 @@ use serde_json::{Map, Value, json};
 use super::client::{Client, parse};
 use super::preview::Sample;
 use super::{Exit, Failure, Globals, Outcome, flag_values, output};
-use crate::admin::attempts::{self, AttemptView};
-use crate::admin::commands::Period;
-use crate::admin::endpoints::{EndpointView, Listing, Secret, shows_secret};
-use crate::admin::paging::{Count, When};
-use crate::admin::registration::Rotation;
 use crate::basics::text::{count, excerpt, printable, url_encoded};
 use crate::config::{Origin, read_secret};
+use crate::operations::attempts::{self, AttemptView};
+use crate::operations::commands::Period;
+use crate::operations::endpoints::{EndpointView, Listing, Secret, shows_secret};
+use crate::operations::paging::{Count, When};
+use crate::operations::registration::Rotation;
 
 /// List, add, change, test and pause endpoints
 #[derive(Subcommand)]

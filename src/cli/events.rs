@@ -5,11 +5,11 @@ use clap::Args;
 use super::client::{Client, parse};
 use super::output::{self, bold};
 use super::{Globals, Outcome, flag_values};
-use crate::admin::event_list::{EventFilter, Routing, StateFilter};
-use crate::admin::events::EventBody;
-use crate::admin::exchange::Exchange;
-use crate::admin::paging::When;
 use crate::basics::text::{excerpt, printable};
+use crate::operations::event_list::{EventFilter, Routing, StateFilter};
+use crate::operations::events::EventBody;
+use crate::operations::exchange::Exchange;
+use crate::operations::paging::When;
 
 const MOST_RECIPIENTS: usize = 3;
 

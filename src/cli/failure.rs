@@ -60,7 +60,7 @@ impl Failure {
             | Code::MethodNotAllowed => invalid,
             Code::InvalidConfig => Exit::BadConfig,
             Code::Unauthorized | Code::Forbidden => Exit::NoPermission,
-            Code::NotFound | Code::Conflict => Exit::No,
+            Code::NotFound | Code::Conflict | Code::PreconditionFailed => Exit::No,
             Code::Timeout
             | Code::RateLimited
             | Code::TooManyConnections

@@ -4,9 +4,9 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use super::output;
-use crate::admin::paging::When;
 use crate::basics::time::doubt_about_time;
 use crate::basics::units::{DAY, doubt_about_duration};
+use crate::operations::paging::When;
 
 fn warn(text: &str, doubt: Option<String>) {
     if let Some(doubt) = doubt {

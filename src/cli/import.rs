@@ -8,12 +8,11 @@ use indicatif::ProgressBar;
 use super::daemon::{explain, load};
 use super::{Exit, Failure, Globals, Outcome, output};
 use crate::basics::text::{count, grouped, printable};
-use crate::config::{Config, Registration};
-use crate::portal_keys::PortalKeys;
+use crate::config::Config;
+use crate::registry::{Records, folder};
 use crate::server::StartError;
 use crate::store::Store;
 use crate::store::local::LocalStore;
-use crate::store::postgres::group::{Edit, Registered};
 use crate::store::postgres::{self, DatabaseConfig, ImportError, Imported, PostgresStore};
 
 /// Move a stopped daemon's data folder into the group that the config names
@@ -83,7 +82,7 @@ async fn copy(
     };
     // A second round takes what the folder has accepted since an import that failed.
     while let Some(import) =
-        postgres::Import::begin(&group, folder, registry_of(folder.dir(), config)?).await.map_err(failure)?
+        postgres::Import::begin(&group, folder, records_of(folder.dir(), config)?).await.map_err(failure)?
     {
         import.run(total.get_or_insert_default(), show).await.map_err(|error| failure(error.into()))?;
     }
@@ -91,21 +90,12 @@ async fn copy(
     Ok(total)
 }
 
-fn registry_of(dir: &Path, config: &Config) -> Result<Vec<Edit>, Failure> {
-    let mut edits = Vec::new();
-    for registration in Registration::load_all(dir)? {
-        let name = registration.0.get("name").and_then(|name| name.as_str()).unwrap_or_default().to_owned();
-        registration.check_beside_files(config).map_err(|error| error.in_registration(&name))?;
-        edits.push(Edit::Endpoint(Registered {
-            name,
-            keys: Some(registration.to_toml()?),
-            first_owner: None,
-        }));
-    }
-    let PortalKeys { key, revocations } = PortalKeys::load(dir)?;
-    edits.extend(key.map(Edit::PortalKey));
-    edits.extend(revocations.into_iter().map(|(tenant_hash, nonce)| Edit::Revocation { tenant_hash, nonce }));
-    Ok(edits)
+/// Fails if the group's config would make one of the folder's endpoints invalid.
+fn records_of(dir: &Path, config: &Config) -> Result<Records, Failure> {
+    let records =
+        folder::records::read_all(dir).map_err(|error| Exit::BadConfig.because(error.to_string()))?;
+    config.clone().add_records(records.clone(), None)?;
+    Ok(records)
 }
 
 fn failure(error: ImportError) -> Failure {

@@ -11,12 +11,12 @@ use tokio::net::TcpListener;
 use super::output::{self, paint};
 use super::receiver::{Receiver, Webhook};
 use super::{Exit, Globals, Outcome};
-use crate::admin::Severity;
 use crate::basics::text::printable;
 use crate::basics::time::WallTime;
 use crate::config::read_secret;
 use crate::format::{self, Format};
 use crate::json::{self, ObjectWriter};
+use crate::operations::Severity;
 
 /// Receive webhooks locally: check signatures, answer handshakes, and print what came
 #[derive(Args)]

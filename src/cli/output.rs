@@ -7,8 +7,8 @@ use anstyle::{AnsiColor, Style};
 use comfy_table::{CellAlignment, Table, presets};
 
 use super::{Exit, Failure, Outcome};
-use crate::admin::{HasSeverity, Severity};
 use crate::basics::text::printable;
+use crate::operations::{HasSeverity, Severity};
 
 pub fn line(text: impl Display) -> Outcome {
     Ok(writeln!(anstream::stdout().lock(), "{text}")?)

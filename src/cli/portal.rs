@@ -5,9 +5,9 @@ use http::Method;
 
 use super::client::Client;
 use super::{Globals, Outcome, flag_values, output};
-use crate::admin::portal::{Link, LinkRequest};
-use crate::admin::tokens::Access;
 use crate::basics::text::{printable, url_encoded};
+use crate::operations::links::{Link, LinkRequest};
+use crate::operations::tokens::Access;
 
 /// Make and revoke links to the portal, where a tenant manages its own endpoints
 #[derive(Subcommand)]

@@ -8,8 +8,8 @@ use serde_json::value::RawValue;
 use super::client::Client;
 use super::send::{GivenEvent, read_standard_input};
 use super::{Exit, Failure, Outcome, output};
-use crate::admin::preview::Preview;
 use crate::basics::text::{self, printable};
+use crate::operations::preview::Preview;
 
 #[derive(Args)]
 pub struct Sample {

@@ -11,7 +11,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
-use crate::admin::read_body;
+use crate::api::read_body;
 use crate::basics::time::WallTime;
 use crate::format::{self, FORMATS, Format, Key, Received};
 

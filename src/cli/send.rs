@@ -14,10 +14,10 @@ use tokio::net::unix::pipe;
 use super::client::Client;
 use super::send_file::send_file;
 use super::{Exit, Failure, Globals, Outcome, flag_values, output};
-use crate::admin::status::not_reloaded;
 use crate::basics::text::{self, count, printable, quoted};
 use crate::event::parse_one;
 use crate::json::{self, ObjectWriter};
+use crate::operations::status::not_reloaded;
 use crate::store::Receipt;
 
 const LARGEST_PAYLOAD: u64 = 64 << 20;

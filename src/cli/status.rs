@@ -5,11 +5,12 @@ use clap::Args;
 use super::client::Client;
 use super::output::{self, paint};
 use super::{Globals, Outcome};
-use crate::admin::status::{EndpointStatus, Reload, Status, StatusQuery};
-use crate::admin::{HEALTH_PATH, Severity};
+use crate::api::HEALTH_PATH;
 use crate::basics::text::{count, excerpt, grouped, printable};
 use crate::basics::units::show_size;
 use crate::group::{GroupStatus, NodeStatus};
+use crate::operations::Severity;
+use crate::operations::status::{EndpointStatus, Reload, Status, StatusQuery};
 
 /// Past this, the table would push the endpoints in trouble off the screen.
 const MOST_ROWS: usize = 40;

@@ -18,6 +18,7 @@ mod source;
 mod table;
 mod target;
 mod telemetry;
+mod update;
 mod value;
 mod wire;
 
@@ -31,16 +32,18 @@ pub use endpoints::Endpoints;
 pub use listen::{Listen, Sockets, Token};
 pub use policy::{Batch, Policy, RateLimit};
 pub use portal::Portal;
-pub use registered::{Registration, registration_warnings};
+pub use registered::Registration;
 pub use secrets::Secrets;
 pub use snapshot::Snapshot;
 pub use source::{ConfigError, read_secret};
 use source::{Source, Warnings};
 use table::Table;
+pub use update::{Unusable, Update};
 use value::Value;
 
-use crate::basics::text::quoted;
+use crate::basics::text::{printable, quoted};
 use crate::format::Catalogue;
+use crate::registry::{Records, folder};
 use crate::store;
 use crate::store::postgres::DatabaseConfig;
 use crate::transport::Network;
@@ -76,7 +79,11 @@ pub struct Config {
     pub log: Log,
     pub telemetry: Option<Arc<crate::telemetry::Settings>>,
     pub catalogue: Catalogue,
+    /// Those of the files, and the registered ones.
     pub endpoints: Endpoints,
+    pub records: Records,
+    /// By name.
+    pub unusable: rpds::RedBlackTreeMapSync<String, Unusable>,
     pub snapshot: Arc<Snapshot>,
     /// Kept for the endpoints that are registered later.
     defaults: Arc<Source>,
@@ -85,18 +92,22 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads the file, what it includes, and the endpoints registered in the data folder. That is `data_dir`
-    /// if it is given, and a group has none. Also gives warnings.
-    pub fn load(path: &Path, data_dir: Option<&Path>) -> Checked<(Self, Vec<String>)> {
-        Self::read(path, |config| {
-            let configured = config.postgres.is_none().then_some(&*config.data_dir);
-            data_dir.or(configured).map(Into::into)
-        })
+    /// Reads the file, what it includes, and the records in its data folder. Also gives warnings.
+    pub fn load(path: &Path) -> Checked<(Self, Vec<String>)> {
+        let (mut config, mut warnings) = Self::load_files(path)?;
+        match config.records_in_folder() {
+            Ok(records) => warnings.extend(config.add_records(records.unwrap_or_default(), None)?),
+            // Only someone who cannot run the daemon on this folder gets here.
+            Err(error) if std::fs::read_dir(&config.data_dir).is_err() => warnings.push(error.to_string()),
+            Err(error) => return Err(error),
+        }
+        Ok((config, warnings))
     }
 
-    /// Without any registered endpoint.
-    pub fn load_files(path: &Path) -> Checked<(Self, Vec<String>)> {
-        Self::read(path, |_| None)
+    /// `None` for a group, which has no data folder.
+    pub fn records_in_folder(&self) -> Checked<Option<Records>> {
+        let read = self.postgres.is_none().then(|| folder::records::read_all(&self.data_dir));
+        read.transpose().map_err(|error| ConfigError(printable(&format!("cannot read {error}")).into()))
     }
 
     /// The same text for the same `[defaults]`, however they are written.
@@ -106,7 +117,8 @@ impl Config {
         defaults.unwrap_or_default().to_string()
     }
 
-    fn read(path: &Path, data_dir: impl FnOnce(&Self) -> Option<PathBuf>) -> Checked<(Self, Vec<String>)> {
+    /// Without any record.
+    pub fn load_files(path: &Path) -> Checked<(Self, Vec<String>)> {
         let mut snapshot = Snapshot::default();
         snapshot.add_file(path);
         let main = Source::read(path)?;
@@ -140,6 +152,8 @@ impl Config {
             log: daemon::log(&top.section("log")?)?,
             catalogue: event_types::read(&all_of("event_type", &files)?)?,
             endpoints: Endpoints::default(),
+            records: Records::default(),
+            unusable: Default::default(),
             snapshot: Arc::new(snapshot),
             defaults: Arc::new(main.section("defaults", |_| {})),
             tenant_defaults: Arc::new(main.section("defaults", self_service::keep_inherited)),
@@ -156,35 +170,15 @@ impl Config {
             let keys = entry.table()?;
             config.add(Endpoint::read(&keys, Origin::File, &surroundings, &mut warnings)?, &keys)?;
         }
-        let saved = data_dir(&config).map(|dir| registered::saved(&dir, &mut warnings)).transpose()?;
-        for source in saved.unwrap_or_default() {
-            let document = source.parse()?;
-            let keys = Table::top(&source, &document);
-            let endpoint =
-                Endpoint::read(&keys, Origin::Api, &surroundings, &mut warnings).or_else(|error| {
-                    // It is read again without its file's name, since the tenant is shown the fault.
-                    let stored =
-                        Registration::from_toml(source.text()).and_then(|keys| keys.check_stored(&config));
-                    stored.map(|(endpoint, _)| endpoint).map_err(|_| error)
-                })?;
-            if let Some(fault) = &endpoint.fault {
-                warnings.add(|| ConfigError(fault.clone()).in_registration(&endpoint.name));
-            }
-            config.add(endpoint, &keys)?;
-        }
         Ok((config, warnings.finish()))
     }
 
     fn add(&mut self, endpoint: Endpoint, keys: &Table) -> Checked<()> {
-        let origin = endpoint.origin;
         let Some(earlier) = self.endpoints.insert(Arc::new(endpoint)) else {
             return Ok(());
         };
-        let advice = match origin {
-            Origin::File => "give each endpoint its own",
-            Origin::Api => registered::NAME_TAKEN,
-        };
-        Err(keys.require("name")?.error(format!("duplicate name {}; {advice}", quoted(&earlier.name))))
+        let name = quoted(&earlier.name);
+        Err(keys.require("name")?.error(format!("duplicate name {name}; give each endpoint its own")))
     }
 }
 

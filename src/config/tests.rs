@@ -14,7 +14,7 @@ fn load_files(files: &[(&str, &[u8])]) -> Checked<(Config, Vec<String>)> {
         std::fs::create_dir_all(dir.path().join(name).parent().unwrap()).unwrap();
         std::fs::write(dir.path().join(name), bytes).unwrap();
     }
-    Config::load(&dir.path().join("config.toml"), Some(dir.path()))
+    Config::load_files(&dir.path().join("config.toml"))
 }
 
 fn load(text: &str) -> Checked<(Config, Vec<String>)> {
@@ -203,7 +203,7 @@ fn a_change_to_any_file_that_was_read_is_noticed() {
         ("b.more", "", true),
         ("unrelated", "", false),
     ] {
-        let (config, _) = Config::load(&dir.path().join("config.toml"), Some(dir.path())).unwrap();
+        let (config, _) = Config::load_files(&dir.path().join("config.toml")).unwrap();
         write(name, text);
         assert_eq!(config.snapshot.changed_file(), is_change.then(|| dir.path().join(name)), "{name}");
     }

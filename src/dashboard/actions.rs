@@ -1,6 +1,5 @@
 //! What an endpoint's buttons do.
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 
@@ -8,21 +7,22 @@ use super::layout::Question;
 use super::posted::{Form, Posted};
 use super::visit::Visit;
 use super::widgets::{Severity, copyable, endpoint_path, note};
-use crate::admin::attempts::{AttemptView, Outcome};
-use crate::admin::commands::{NoKeys, Period};
-use crate::admin::endpoints::{self, EndpointView};
-use crate::admin::registration::{self, Rotation};
-use crate::admin::{Given, Named, commands};
+use crate::api::Named;
 use crate::basics::text::count;
 use crate::event::{Code, Refusal};
+use crate::operations::attempts::{AttemptView, Outcome};
+use crate::operations::commands;
+use crate::operations::commands::Period;
+use crate::operations::endpoints::{self, EndpointView};
+use crate::operations::registration::{self, Rotation};
 
 /// One retry needs no question.
 const MANY: u64 = 2;
 
 pub async fn act(Named(name): Named, Posted(visit, mut form): Posted) -> Response {
-    let (path, view) = (endpoint_path(&name), endpoints::show(visit.caller(), Named(name.clone())).await);
+    let (path, view) = (endpoint_path(&name), endpoints::show(&visit.caller, name.clone()).await);
     let view = match view {
-        Ok(Json(view)) => view,
+        Ok(view) => view,
         Err(refusal) => return visit.page("Not found", Err(refusal)),
     };
     if !form.is_confirmed() {
@@ -82,8 +82,7 @@ async fn question<'a>(
         "replay" => {
             let period = period(form, true)?;
             form.fix_time("since", period.since);
-            let Json(found) =
-                commands::replay(visit.caller(), Named(status.name.clone()), Given(period)).await?;
+            let found = commands::replay(&visit.caller, status.name.clone(), period).await?;
             if found.count == 0 {
                 return Err(Code::NotFound.because("no delivered event of that time is kept."));
             }
@@ -100,30 +99,30 @@ async fn question<'a>(
 }
 
 async fn carry_out(visit: &Visit, name: String, form: &Form) -> Result<Markup, Refusal> {
-    let (caller, named) = (visit.caller(), Named(name));
+    let caller = &visit.caller;
     let done = |text: &str| note(Severity::Good, text);
     match form.get("action").unwrap_or_default() {
-        "verify" => commands::verify(caller, named).await.map(|Json(attempt)| checked("handshake", &attempt)),
-        "test" => commands::test(caller, named).await.map(|Json(attempt)| checked("test", &attempt)),
-        "pause" => commands::pause(caller, named).await.map(|_| done("Paused.")),
-        "resume" => commands::resume(caller, named).await.map(|_| done("Resumed.")),
-        "retry-now" => commands::retry_now(caller, named).await.map(|_| done("All retries are due now.")),
-        "delete" => registration::delete(caller, named).await.map(|_| done("Deleted.")),
+        "verify" => commands::verify(caller, name).await.map(|attempt| checked("handshake", &attempt)),
+        "test" => commands::test(caller, name).await.map(|attempt| checked("test", &attempt)),
+        "pause" => commands::pause(caller, name).await.map(|_| done("Paused.")),
+        "resume" => commands::resume(caller, name).await.map(|_| done("Resumed.")),
+        "retry-now" => commands::retry_now(caller, name).await.map(|_| done("All retries are due now.")),
+        "delete" => registration::delete(caller, name).await.map(|_| done("Deleted.")),
         "purge" => {
-            let Json(purged) = commands::purge(caller, named, Given(NoKeys {})).await?;
+            let purged = commands::purge(caller, name).await?;
             Ok(done(&format!("Dropped {}.", count(purged.count, "event"))))
         }
         "replay" => {
-            let Json(replayed) = commands::replay(caller, named, Given(period(form, false)?)).await?;
+            let replayed = commands::replay(caller, name, period(form, false)?).await?;
             Ok(done(&format!("Queued {} again.", count(replayed.count, "event"))))
         }
         "secret" => {
-            let Json(shown) = endpoints::secret(caller, named).await?;
+            let shown = endpoints::secret(caller, name).await?;
             Ok(copyable(html! { "The signing secret:" }, &shown.secret))
         }
         "rotate-secret" => {
             let rotation = Rotation { secret: form.get("secret").map(Into::into), overlap: None };
-            Ok(saved("Rotated.", &registration::rotate_secret(caller, named, Given(rotation)).await?.0))
+            Ok(saved("Rotated.", &registration::rotate_secret(caller, name, rotation).await?))
         }
         _ => Err(Code::InvalidField.because("there is no such action")),
     }

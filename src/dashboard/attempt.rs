@@ -1,25 +1,24 @@
 //! One attempt: the request beside its answer.
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 
 use super::attempts::which;
 use super::visit::Visit;
 use super::widgets::{Severity, badge, event_link, note, time};
-use crate::admin::Named;
-use crate::admin::attempts::{AttemptView, Outcome};
-use crate::admin::exchange::{self, Exchange};
-use crate::admin::preview::ShownRequest;
+use crate::api::Named;
 use crate::basics::text::{count, excerpt};
 use crate::json;
+use crate::operations::attempts::{AttemptView, Outcome};
+use crate::operations::exchange::{self, Exchange};
+use crate::operations::preview::ShownRequest;
 
 /// The API gives the rest.
 const MOST_SHOWN: usize = 100_000;
 
-pub async fn page(visit: Visit, serial: Named) -> Response {
-    let found = exchange::show(visit.caller(), serial).await;
-    visit.page("Attempt", found.map(|Json(found)| content(&visit, &found)))
+pub async fn page(visit: Visit, Named(serial): Named) -> Response {
+    let found = exchange::show(&visit.caller, serial).await;
+    visit.page("Attempt", found.map(|found| content(&visit, &found)))
 }
 
 fn content(

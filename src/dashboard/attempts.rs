@@ -1,6 +1,5 @@
 //! The history of requests, with its filters.
 
-use axum::Json;
 use axum::response::Response;
 use clap::ValueEnum;
 use maud::{Markup, html};
@@ -9,11 +8,11 @@ use super::visit::Visit;
 use super::widgets::{
     PAGE_SIZE, badge, choice_filter, event_link, filter, link_to, pager, tenant_link, time,
 };
-use crate::admin::Params;
-use crate::admin::attempts::{self, AttemptQuery, AttemptView, Outcome};
-use crate::admin::lookup::EventQuery;
+use crate::api::Params;
 use crate::basics::text::count;
 use crate::event::Refusal;
+use crate::operations::attempts::{self, AttemptQuery, AttemptView, Outcome};
+use crate::operations::lookup::EventQuery;
 
 pub async fn page(visit: Visit, query: Result<Params<AttemptQuery>, Refusal>) -> Response {
     visit.page("Attempts", content(&visit, query).await)
@@ -22,7 +21,7 @@ pub async fn page(visit: Visit, query: Result<Params<AttemptQuery>, Refusal>) ->
 async fn content(visit: &Visit, query: Result<Params<AttemptQuery>, Refusal>) -> Result<Markup, Refusal> {
     let query = AttemptQuery { limit: None, ..query?.0 };
     let page = AttemptQuery { limit: Some(PAGE_SIZE), ..query.clone() };
-    let Json(found) = attempts::list(visit.caller(), Params(page)).await?;
+    let found = attempts::list(&visit.caller, page).await?;
     let link = |cursor| link_to("attempts", &AttemptQuery { cursor, ..query.clone() });
     Ok(html! {
         div.title { div { h1 { "Attempts" } p.muted { "Every request, and how it was answered." } } }

@@ -1,24 +1,23 @@
 //! The event types that there are to choose from.
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 
 use super::visit::Visit;
 use super::widgets::{choice_filter, link_to};
-use crate::admin::Params;
-use crate::admin::event_types::{self, CatalogueQuery};
+use crate::api::Params;
 use crate::event::Refusal;
 use crate::format::FORMATS;
+use crate::operations::event_types::{self, CatalogueQuery};
 
 pub async fn page(visit: Visit, query: Result<Params<CatalogueQuery>, Refusal>) -> Response {
-    visit.page("Event types", content(&visit, query).await)
+    visit.page("Event types", content(&visit, query))
 }
 
-async fn content(visit: &Visit, query: Result<Params<CatalogueQuery>, Refusal>) -> Result<Markup, Refusal> {
+fn content(visit: &Visit, query: Result<Params<CatalogueQuery>, Refusal>) -> Result<Markup, Refusal> {
     let query = query?.0;
     let format = query.format.clone();
-    let Json(types) = event_types::list(visit.caller(), Params(query)).await?;
+    let types = event_types::list(&visit.caller, query)?;
     Ok(html! {
         div.title {
             div { h1 { "Event types" } p.muted { "What an endpoint can ask for, and how it can narrow each." } }

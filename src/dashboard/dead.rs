@@ -1,6 +1,5 @@
 //! The dead queue, and replaying or dropping what is in it.
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 
@@ -10,12 +9,12 @@ use super::visit::Visit;
 use super::widgets::{
     PAGE_SIZE, Severity, event_link, filter, hidden, link_to, note, pager, tenant_link, time,
 };
-use crate::admin::dead::{self, DeadEvent, DeadQuery, Selection};
-use crate::admin::events::EventBody;
-use crate::admin::lookup::EventQuery;
-use crate::admin::{Given, Params};
+use crate::api::Params;
 use crate::basics::text::count;
 use crate::event::{Code, Refusal};
+use crate::operations::dead::{self, DeadEvent, DeadQuery, Selection};
+use crate::operations::events::EventBody;
+use crate::operations::lookup::EventQuery;
 
 pub async fn page(visit: Visit, query: Result<Params<DeadQuery>, Refusal>) -> Response {
     visit.page("Dead queue", content(&visit, query).await)
@@ -24,7 +23,7 @@ pub async fn page(visit: Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
 async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Result<Markup, Refusal> {
     let query = DeadQuery { limit: None, ..query?.0 };
     let page = DeadQuery { limit: Some(PAGE_SIZE), ..query.clone() };
-    let Json(found) = dead::list(visit.caller(), Params(page)).await?;
+    let found = dead::list(&visit.caller, page).await?;
     let link = |cursor| link_to("dead", &DeadQuery { cursor, ..query.clone() });
     Ok(html! {
         div.title #heading data-live {
@@ -117,7 +116,7 @@ pub async fn act(Posted(visit, mut form): Posted) -> Response {
 }
 
 async fn apply(visit: &Visit, form: &mut Form, is_purge: bool, dry_run: bool) -> Result<u64, Refusal> {
-    let selection = Given(Selection {
+    let selection = Selection {
         endpoint: form.untrimmed("endpoint"),
         ids: form.untrimmed("id").map(|id| vec![id]),
         tenant: form.untrimmed("tenant"),
@@ -125,11 +124,11 @@ async fn apply(visit: &Visit, form: &mut Form, is_purge: bool, dry_run: bool) ->
         since: form.time("since")?,
         all: true,
         dry_run,
-    });
-    if let Some(since) = selection.0.since {
+    };
+    if let Some(since) = selection.since {
         form.fix_time("since", since);
     }
-    let caller = visit.caller();
+    let caller = &visit.caller;
     let changed =
         if is_purge { dead::purge(caller, selection).await } else { dead::replay(caller, selection).await };
     Ok(changed?.count)

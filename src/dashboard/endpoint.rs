@@ -1,6 +1,5 @@
 //! One endpoint: its health, its buttons, its attempts and its settings.
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -11,13 +10,14 @@ use super::widgets::{
     Severity, badge, endpoint_path, figure, hidden, link_to, note, number, tenant_link, time,
 };
 use super::{attempts, chart};
-use crate::admin::attempts::AttemptQuery;
-use crate::admin::endpoints::{self, EndpointView};
-use crate::admin::status::EndpointStatus;
-use crate::admin::{self, Named, Params};
+use crate::api::{Named, Params};
 use crate::config::Origin;
 use crate::delivery::{Span, State};
 use crate::event::Refusal;
+use crate::operations;
+use crate::operations::attempts::AttemptQuery;
+use crate::operations::endpoints::{self, EndpointView};
+use crate::operations::status::{self, EndpointStatus};
 
 #[derive(Deserialize)]
 pub struct View {
@@ -29,12 +29,10 @@ pub async fn page(visit: Visit, Named(name): Named, Params(view): Params<View>) 
 }
 
 async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusal> {
-    let Json(view) = endpoints::show(visit.caller(), Named(name.into())).await?;
+    let view = endpoints::show(&visit.caller, name.into()).await?;
     let query = AttemptQuery { endpoint: Some(name.into()), limit: Some(10), ..AttemptQuery::default() };
-    let Json(recent) = admin::attempts::list(visit.caller(), Params(query)).await?;
-    let bars = visit.caller.daemon.chart(vec![name.into()], span).await;
-    let is_held =
-        visit.caller.daemon.config().endpoints.get(name).is_some_and(|endpoint| endpoint.policy.is_held);
+    let recent = operations::attempts::list(&visit.caller, query).await?;
+    let bars = status::chart(&visit.caller, vec![name.into()], span).await?;
     let (status, path, only_this) = (&view.status, endpoint_path(name), [("endpoint", name)]);
     Ok(html! {
         div.title #heading data-live {
@@ -42,11 +40,11 @@ async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusa
                 h1 { (visit.label(name)) " " (badge(status.state)) }
                 p.muted { (status.url.as_deref().unwrap_or_default()) }
             }
-            @if status.state != State::Removed { (visit.form(&path, buttons(status, is_held))) }
+            @if status.state != State::Removed { (visit.form(&path, buttons(status))) }
         }
         div #totals data-live {
             @if let Some(error) = &status.config_error { (note(Severity::Bad, &format!("Its settings need a change: {error}"))) }
-            @if !is_held && let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
+            @if !status.is_held && let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
             (figures(status))
             @if let Some(waiting) = &status.waiting_for { p.muted { "Pending events wait for " (waiting.describe()) "." } }
         }
@@ -77,15 +75,15 @@ fn figures(status: &EndpointStatus) -> Markup {
 }
 
 /// An endpoint that `is_held` by a fault in its settings can send nothing, so it is offered nothing that would.
-fn buttons(status: &EndpointStatus, is_held: bool) -> Markup {
+fn buttons(status: &EndpointStatus) -> Markup {
     html! { div.buttons {
-        @if !is_held {
+        @if !status.is_held {
             button name="action" value="test" title="Send a webhook.test event" { "Test" }
             button name="action" value="verify" title="Send the handshake" { "Verify" }
         }
-        @if status.pending > 0 && !is_held { button name="action" value="retry-now" title="Make all retries due" { "Retry now" } }
+        @if status.pending > 0 && !status.is_held { button name="action" value="retry-now" title="Make all retries due" { "Retry now" } }
         @if matches!(status.state, State::Paused | State::Disabled) {
-            @if !is_held { button.primary name="action" value="resume" { "Resume" } }
+            @if !status.is_held { button.primary name="action" value="resume" { "Resume" } }
         } @else {
             button name="action" value="pause" title="Hold the events" { "Pause" }
         }

@@ -1,6 +1,5 @@
 //! One event: what it holds, what became of it at each endpoint, and sending it again.
 
-use axum::Json;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -11,11 +10,12 @@ use super::dead::replay_button;
 use super::posted::Posted;
 use super::visit::Visit;
 use super::widgets::{Severity, badge, event_path, hidden, is_dot_segment, link_to, note, tenant_link, time};
-use crate::admin::events::{self, EventView, Progress, Recipient};
-use crate::admin::lookup::EventQuery;
-use crate::admin::resend::{self, Resend};
-use crate::admin::{Given, Named, Params};
+use crate::api::{Named, Params};
 use crate::event::Code;
+use crate::operations::endpoints;
+use crate::operations::events::{self, EventView, Progress, Recipient};
+use crate::operations::lookup::EventQuery;
+use crate::operations::resend::{self, Resend};
 
 #[derive(Deserialize)]
 pub struct FindQuery {
@@ -26,7 +26,7 @@ pub async fn find(visit: Visit, Params(FindQuery { id }): Params<FindQuery>) -> 
     let link = match id.as_deref().unwrap_or_default().trim() {
         "" => "events".into(),
         id if is_dot_segment(id) => {
-            return page(visit, Named(id.into()), Params(EventQuery::default())).await;
+            return show(&visit, id.into(), EventQuery::default()).await;
         }
         id if id.starts_with("batch_") && id.len() == 38 => link_to("attempts", &[("event", id)]),
         id => event_path(id, &EventQuery::default()),
@@ -34,9 +34,13 @@ pub async fn find(visit: Visit, Params(FindQuery { id }): Params<FindQuery>) -> 
     Redirect::to(&format!("{}{link}", visit.site.base())).into_response()
 }
 
-pub async fn page(visit: Visit, id: Named, query: Params<EventQuery>) -> Response {
-    let view = events::show(visit.caller(), id, query).await;
-    visit.page("Event", view.map(|Json(view)| content(&visit, &view)))
+pub async fn page(visit: Visit, Named(id): Named, Params(query): Params<EventQuery>) -> Response {
+    show(&visit, id, query).await
+}
+
+async fn show(visit: &Visit, id: String, query: EventQuery) -> Response {
+    let view = events::show(&visit.caller, id, query).await;
+    visit.page("Event", view.map(|view| content(visit, &view)))
 }
 
 fn content(visit: &Visit, view @ EventView { event, story }: &EventView) -> Markup {
@@ -125,7 +129,7 @@ fn timeline(visit: &Visit, view: &EventView, recipient: &Recipient) -> Markup {
 /// The tenant's other endpoints are offered. The admin may name any.
 fn send_elsewhere(visit: &Visit, view: &EventView) -> Markup {
     let mut others =
-        view.event.tenant.as_ref().map_or(Vec::new(), |tenant| visit.caller.endpoint_names(tenant));
+        view.event.tenant.as_ref().map_or(Vec::new(), |tenant| endpoints::names(&visit.caller, tenant));
     others.retain(|name| view.story.recipients.iter().all(|recipient| recipient.endpoint != *name));
     let options = html! { @for name in &others { option value=(name) { (visit.label(name)) } } };
     let fields = html! { section.card.apart {
@@ -160,8 +164,8 @@ pub async fn resend(Posted(visit, form): Posted) -> Response {
         event_path(&id, &EventQuery { tenant: tenant.clone(), kind: kind.clone(), ..EventQuery::default() });
     let position = form.get("position").and_then(|position| position.parse().ok());
     let asked = Resend { endpoint: endpoint.into(), tenant, kind, position };
-    match resend::resend(visit.caller(), Named(id), Given(asked)).await {
-        Ok(Json(receipt)) if receipt.endpoints == 0 => visit
+    match resend::resend(&visit.caller, id, asked).await {
+        Ok(receipt) if receipt.endpoints == 0 => visit
             .go_to(&back, Ok(note(Severity::Bad, "The endpoint's backlog is full, so nothing was queued."))),
         Ok(_) => {
             visit.go_to(&back, Ok(note(Severity::Good, &format!("Queued for {}.", visit.label(endpoint)))))

@@ -1,6 +1,5 @@
 //! The events that are kept, with their filters.
 
-use axum::Json;
 use axum::response::Response;
 use clap::ValueEnum;
 use maud::{Markup, html};
@@ -9,11 +8,11 @@ use super::visit::Visit;
 use super::widgets::{
     PAGE_SIZE, badge, choice_filter, event_path, filter, link_to, pager, tenant_link, time,
 };
-use crate::admin::Params;
-use crate::admin::event_list::{self, EventFilter, ListedEvent, StateFilter};
-use crate::admin::lookup::EventQuery;
+use crate::api::Params;
 use crate::basics::text::grouped;
 use crate::event::Refusal;
+use crate::operations::event_list::{self, EventFilter, ListedEvent, StateFilter};
+use crate::operations::lookup::EventQuery;
 
 const MOST_RECIPIENTS: usize = 3;
 
@@ -24,7 +23,7 @@ pub async fn page(visit: Visit, query: Result<Params<EventFilter>, Refusal>) -> 
 async fn content(visit: &Visit, query: Result<Params<EventFilter>, Refusal>) -> Result<Markup, Refusal> {
     let query = EventFilter { limit: None, ..query?.0 };
     let page = EventFilter { limit: Some(PAGE_SIZE), ..query.clone() };
-    let Json(found) = event_list::list(visit.caller(), Params(page)).await?;
+    let found = event_list::list(&visit.caller, page).await?;
     let link = |cursor| link_to("events", &EventFilter { cursor, ..query.clone() });
     Ok(html! {
         div.title { div { h1 { "Events" } p.muted { "What has happened, newest first, and where it went." } } }

@@ -5,7 +5,7 @@ use http::StatusCode;
 use maud::{DOCTYPE, Markup, html};
 
 use super::Site;
-use super::posted::Form;
+use super::posted::{FORM_KEY, Form};
 use super::visit::Visit;
 use super::widgets::{Severity, hidden, note};
 use crate::event::{Code, Refusal};
@@ -37,7 +37,7 @@ impl Site {
     pub fn document(&self, status: StatusCode, title: &str, body: Markup) -> Response {
         let page = html! {
             (DOCTYPE)
-            html lang="en" data-portal[self.operator.is_none()] {
+            html lang="en" data-portal[self.is_portal] {
                 head {
                     meta charset="utf-8";
                     meta name="viewport" content="width=device-width, initial-scale=1";
@@ -124,7 +124,9 @@ impl Visit {
     /// Left out for someone who may only read.
     pub fn form(&self, action: &str, fields: Markup) -> Markup {
         html! { @if self.caller.may_manage() {
-            form method="post" action=(action) { (hidden("csrf", self.csrf.as_deref())) (fields) }
+            form method="post" action=(action) {
+                (hidden("csrf", self.csrf.as_deref())) (hidden(FORM_KEY, Some(&self.form_key))) (fields)
+            }
         } }
     }
 
@@ -133,7 +135,7 @@ impl Visit {
         let fields = html! { div.card.fields {
             h1 { (question.title) }
             p { (question.consequence) }
-            @for (name, value) in form.0.iter().filter(|(name, _)| name != "csrf") { (hidden(name, Some(value))) }
+            @for (name, value) in form.0.iter().filter(|(name, _)| name != "csrf" && name != FORM_KEY) { (hidden(name, Some(value))) }
             div.buttons {
                 button.(if question.is_destructive { "destructive" } else { "primary" })
                     name="confirmed" value="yes" { (question.button) }

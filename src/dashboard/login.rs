@@ -1,7 +1,5 @@
 //! Signing in with the admin's token, and out again.
 
-use std::time::Instant;
-
 use axum::Extension;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Redirect, Response};
@@ -11,14 +9,11 @@ use maud::html;
 use serde::Deserialize;
 
 use super::posted::{Form, Posted};
-use super::session::{self, COOKIE_NAME};
 use super::visit::is_local;
 use super::widgets::{Severity, hidden, note};
-use super::{ClientAddress, Shared, Site};
-use crate::admin::Params;
-use crate::admin::rate_limit::Activity;
-use crate::config::Token;
-use crate::event::{Code, Refusal};
+use super::{ClientAddress, Shared, Site, cookie};
+use crate::api::Params;
+use crate::event::Refusal;
 
 #[derive(Deserialize)]
 pub struct Destination {
@@ -58,31 +53,19 @@ pub async fn enter(
         Ok(given) => given,
         Err(refusal) => return form(&site, None, Some(refusal)),
     };
-    let token = check(&site, &client, given.get("token").unwrap_or_default());
-    let session = match async { session::open(&site.daemon, &token?).await }.await {
+    let session = match site.service.sign_in(given.get("token").unwrap_or_default(), &client).await {
         Ok(session) => session,
         Err(refusal) => return form(&site, given.get("next"), Some(refusal)),
     };
     let secure = if behind_tls { "; Secure" } else { "" };
-    let cookie = format!("{COOKIE_NAME}={session}; Path=/; HttpOnly; SameSite=Strict{secure}");
+    let cookie = format!("{}={session}; Path=/; HttpOnly; SameSite=Strict{secure}", cookie::NAME);
     ([(SET_COOKIE, cookie)], Redirect::to(given.get("next").filter(|next| is_local(next)).unwrap_or("/")))
         .into_response()
 }
 
-/// The limit comes before the comparison, or a guesser would learn of a hit all the same.
-fn check(site: &Site, client: &str, given: &str) -> Result<Token, Refusal> {
-    let wrong = || Code::Forbidden.because("that is not the admin token.");
-    let limits = &site.operator.as_ref().ok_or_else(wrong)?.portal.rate_limits;
-    limits.spend(Activity::FailedSignIn, client, Instant::now())?;
-    let token =
-        site.daemon.config().listen.token.clone().filter(|token| token.is(given)).ok_or_else(wrong)?;
-    limits.refund(Activity::FailedSignIn, client);
-    Ok(token)
-}
-
 pub async fn leave(Posted(visit, _): Posted) -> Response {
-    if let Err(refusal) = session::close(&visit.site.daemon, &visit.key).await {
+    if let Err(refusal) = visit.site.service.sign_out(&visit.key).await {
         return visit.page("Still signed in", Err(refusal));
     }
-    ([(SET_COOKIE, format!("{COOKIE_NAME}=; Path=/; Max-Age=0"))], Redirect::to("/login")).into_response()
+    ([(SET_COOKIE, format!("{}=; Path=/; Max-Age=0", cookie::NAME))], Redirect::to("/login")).into_response()
 }

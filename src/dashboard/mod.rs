@@ -1,5 +1,5 @@
 //! The pages of the admin's dashboard and of the tenants' portal, which are the same pages. They are
-//! rendered on the server, get their data from the API's handlers, and load nothing from another host.
+//! rendered on the server, get their data from the operations, and load nothing from another host.
 //!
 //! Links are relative to the document's base, so that the portal can be served under a path.
 
@@ -9,6 +9,7 @@ mod attempt;
 mod attempts;
 mod catalogue;
 mod chart;
+mod cookie;
 mod dead;
 mod endpoint;
 mod event;
@@ -19,7 +20,6 @@ mod login;
 mod nodes;
 mod overview;
 mod posted;
-mod session;
 mod tenant;
 mod visit;
 mod widgets;
@@ -34,10 +34,9 @@ use http::{HeaderValue, header};
 
 use visit::Visit;
 
-use crate::admin::Caller;
 use crate::config::Portal;
-use crate::daemon::Daemon;
 use crate::event::Code;
+use crate::operations::Service;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; script-src 'self'; \
                       connect-src 'self'; form-action 'self'; base-uri 'self'";
@@ -47,9 +46,8 @@ const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; scri
 pub struct ClientAddress(pub String);
 
 struct Site {
-    daemon: Arc<Daemon>,
-    /// Whom signing in makes of a visitor. The portal has none.
-    operator: Option<Caller>,
+    service: Arc<Service>,
+    is_portal: bool,
 }
 
 type Shared = Arc<Site>;
@@ -57,7 +55,7 @@ type Shared = Arc<Site>;
 impl Site {
     /// The portal's settings, if this is the portal.
     fn portal(&self) -> Option<Arc<Portal>> {
-        self.daemon.config().portal.clone().filter(|_| self.operator.is_none())
+        self.service.portal_settings().filter(|_| self.is_portal)
     }
 
     /// What all paths start with.
@@ -88,21 +86,21 @@ fn shared_pages() -> Router<Shared> {
         .route("/event-types", get(catalogue::page))
 }
 
-pub fn router(operator: Caller) -> Router {
+pub fn router(service: Arc<Service>) -> Router {
     let pages = shared_pages()
         .route("/login", get(login::page).post(login::enter))
         .route("/logout", post(login::leave))
         .route("/tenant", post(tenant::act));
-    site(pages, operator.daemon.clone(), Some(operator))
+    serve(pages, Site { service, is_portal: false })
 }
 
-/// Each request must carry what came of `Portal::admit`.
-pub fn portal_router(daemon: Arc<Daemon>) -> Router {
-    site(shared_pages(), daemon, None)
+/// Each request must carry what came of `Service::admit_tenant`.
+pub fn portal_router(service: Arc<Service>) -> Router {
+    serve(shared_pages(), Site { service, is_portal: true })
 }
 
-fn site(pages: Router<Shared>, daemon: Arc<Daemon>, operator: Option<Caller>) -> Router {
-    let site = Arc::new(Site { daemon, operator });
+fn serve(pages: Router<Shared>, site: Site) -> Router {
+    let site = Arc::new(site);
     pages
         .merge(assets::router())
         .fallback(async |visit: Visit| {

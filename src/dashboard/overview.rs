@@ -1,6 +1,5 @@
 //! The first page: totals, the chart, and each endpoint's health.
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::{Deserialize, Serialize};
@@ -11,12 +10,12 @@ use super::widgets::{
     time,
 };
 use super::{chart, nodes, tenant};
-use crate::admin::Params;
-use crate::admin::status::{self, EndpointStatus, Status, StatusQuery};
+use crate::api::Params;
 use crate::basics::text::{count, grouped};
 use crate::basics::units::show_size;
 use crate::delivery::{Span, State};
 use crate::event::Refusal;
+use crate::operations::status::{self, EndpointStatus, Status, StatusQuery};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct View {
@@ -43,10 +42,10 @@ pub async fn page(visit: Visit, view: Result<Params<View>, Refusal>) -> Response
 }
 
 async fn content(visit: &Visit, view: Result<Params<View>, Refusal>) -> Result<Markup, Refusal> {
-    let (Params(view), caller) = (view?, &visit.caller);
+    let (view, caller) = (view?.0, &visit.caller);
     let (mut all, daemon) = if caller.is_operator() {
         let query = StatusQuery { tenant: view.tenant.clone() };
-        let Json(mut status) = status::status(visit.caller(), Params(query)).await?;
+        let mut status = status::status(&visit.caller, query).await?;
         (std::mem::take(&mut status.endpoints), Some(status))
     } else {
         (status::of_endpoints(caller, view.tenant.clone()).await?, None)
@@ -56,7 +55,8 @@ async fn content(visit: &Visit, view: Result<Params<View>, Refusal>) -> Result<M
     let is_full = visit.site.portal().is_some_and(|portal| all.len() >= portal.max_endpoints);
     let add = link_to("add", &[("tenant", tenant)]);
     let span = view.chart.unwrap_or_default();
-    let bars = caller.daemon.chart(all.iter().map(|endpoint| endpoint.name.clone()).collect(), span).await;
+    let bars =
+        status::chart(caller, all.iter().map(|endpoint| endpoint.name.clone()).collect(), span).await?;
     let group = daemon.as_ref().and_then(|status| status.group.as_ref()).filter(|_| tenant.is_none());
     Ok(html! {
         div.title {

@@ -7,11 +7,13 @@ use subtle::ConstantTimeEq;
 
 use super::Shared;
 use super::visit::Visit;
-use crate::admin::paging::When;
-use crate::admin::read_body;
+use crate::api::read_body;
 use crate::event::{Code, Refusal};
+use crate::operations::paging::When;
+use crate::operations::{Conditions, Idempotency};
 
 const LARGEST_FORM: usize = 512 << 10;
+pub const FORM_KEY: &str = "form_key";
 
 #[derive(Clone, Default)]
 pub struct Form(pub Vec<(String, String)>);
@@ -58,6 +60,12 @@ impl Form {
         self.add(name, time.0);
     }
 
+    /// Another button or another input on the same page makes another request, and so another key.
+    fn idempotency(&self, path: &str) -> Option<Idempotency> {
+        let whole = serde_json::json!([path, self.0]).to_string();
+        self.get(FORM_KEY).map(|_| Idempotency::new(whole.as_bytes(), path, &[]))
+    }
+
     /// Whether it comes from the page that asked.
     pub fn is_confirmed(&self) -> bool {
         self.get("confirmed").is_some()
@@ -76,16 +84,20 @@ impl FromRequest<Shared> for Posted {
 
     async fn from_request(request: Request, site: &Shared) -> Result<Self, Response> {
         let (mut parts, body) = request.into_parts();
-        let visit = Visit::from_request_parts(&mut parts, site).await?;
+        let mut visit = Visit::from_request_parts(&mut parts, site).await?;
         let form = Form::read(Request::from_parts(parts, body)).await.and_then(|form| {
             let given = form.get("csrf").unwrap_or_default().as_bytes();
             if visit.csrf.as_ref().is_some_and(|csrf| !bool::from(given.ct_eq(csrf.as_bytes()))) {
                 return Err(Code::Forbidden.because("the form is out of date; load the page again"));
             }
-            Ok(form)
+            visit.caller.must_manage().map(|()| form)
         });
         match form {
-            Ok(form) => Ok(Self(visit, form)),
+            Ok(form) => {
+                let idempotency = form.idempotency(&visit.here);
+                visit.caller = visit.caller.with(Conditions { idempotency, if_match: None });
+                Ok(Self(visit, form))
+            }
             Err(refusal) => Err(visit.page("Refused", Err(refusal))),
         }
     }

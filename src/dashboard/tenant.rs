@@ -1,6 +1,5 @@
 //! The admin's buttons for one tenant's portal.
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 
@@ -8,8 +7,7 @@ use super::layout::Question;
 use super::posted::Posted;
 use super::visit::Visit;
 use super::widgets::{Severity, copyable, hidden, link_to, note};
-use crate::admin::portal::{self, LinkRequest};
-use crate::admin::{Given, Named};
+use crate::operations::links::{self, LinkRequest};
 
 pub fn buttons(visit: &Visit, tenant: &str) -> Markup {
     let fields = html! { div.buttons {
@@ -17,7 +15,7 @@ pub fn buttons(visit: &Visit, tenant: &str) -> Markup {
         button name="action" value="link" { "Make a portal link" }
         button name="action" value="revoke" { "Revoke links" }
     } };
-    html! { @if visit.caller.portal.address.is_some() { (visit.form("tenant", fields)) } }
+    html! { @if visit.site.service.portal_address.is_some() { (visit.form("tenant", fields)) } }
 }
 
 pub async fn act(Posted(visit, form): Posted) -> Response {
@@ -25,7 +23,7 @@ pub async fn act(Posted(visit, form): Posted) -> Response {
     let back = link_to("./", &[("tenant", &tenant)]);
     let outcome = match form.get("action") {
         Some("revoke") if form.is_confirmed() => {
-            portal::revoke(visit.caller(), Named(tenant)).await.map(|_| note(Severity::Good, "Revoked."))
+            links::revoke(&visit.caller, tenant).await.map(|_| note(Severity::Good, "Revoked."))
         }
         Some("revoke") => {
             let question = Question {
@@ -37,15 +35,13 @@ pub async fn act(Posted(visit, form): Posted) -> Response {
             };
             return visit.ask(&question, &form);
         }
-        _ => portal::link(visit.caller(), Named(tenant), Given(LinkRequest::default())).await.map(
-            |Json(link)| {
-                let introduction = html! {
-                    "For an hour, whoever has " a href=(link.url) target="_blank" { "this link" }
-                    " can manage the tenant's endpoints."
-                };
-                copyable(introduction, &link.url)
-            },
-        ),
+        _ => links::link(&visit.caller, tenant, LinkRequest::default()).await.map(|link| {
+            let introduction = html! {
+                "For an hour, whoever has " a href=(link.url) target="_blank" { "this link" }
+                " can manage the tenant's endpoints."
+            };
+            copyable(introduction, &link.url)
+        }),
     };
     visit.go_to(&back, outcome)
 }

@@ -1,7 +1,5 @@
 //! A request for a page, from the admin or from a tenant.
 
-use std::time::Duration;
-
 use axum::Extension;
 use axum::extract::{FromRequestParts, State};
 use axum::response::{IntoResponse, Redirect, Response};
@@ -11,27 +9,22 @@ use http::{HeaderValue, Method};
 use maud::{Markup, PreEscaped};
 use sha2::{Digest, Sha256};
 
-use super::{Shared, session};
-use crate::admin::Caller;
+use super::{Shared, cookie};
 use crate::basics::text::url_encoded;
-use crate::daemon::ExpiringKey;
 use crate::event::{Code, Refusal};
-
-const FLASH_LIFETIME: Duration = Duration::from_secs(60);
+use crate::format::random_text;
+use crate::operations::Caller;
+use crate::operations::sessions::Session;
+use crate::registry::ExpiringKey;
 
 /// What is shown once, on the page after a redirect.
 #[derive(Clone)]
 struct Flash(ExpiringKey, String);
 
-fn flash_key(session: &ExpiringKey) -> ExpiringKey {
-    Sha256::new_with_prefix("flash").chain_update(session).finalize().into()
-}
-
-/// The next page may come from another node.
 pub async fn keep_flash(State(site): State<Shared>, mut response: Response) -> Response {
     if let Some(Flash(key, html)) = response.extensions_mut().remove() {
         // If the database is down, the next page says that instead.
-        let _ = site.daemon.registry.put_expiring(key, html, FLASH_LIFETIME).await;
+        let _ = site.service.put_flash(&key, html).await;
     }
     response
 }
@@ -42,21 +35,18 @@ pub struct Visit {
     pub key: ExpiringKey,
     /// `None` in the portal, where a browser sends no credential by itself.
     pub csrf: Option<String>,
+    /// New for each page. Its forms carry it, so that one that is sent twice takes effect once.
+    pub form_key: String,
     /// The path and query, as a link.
     pub here: String,
     pub flash: Option<Markup>,
 }
 
 impl Visit {
-    /// The first argument of the API's handlers.
-    pub fn caller(&self) -> Caller {
-        self.caller.clone()
-    }
-
     /// Redirecting keeps a reload of the page from doing the deed again.
     pub fn go_to(&self, link: &str, outcome: Result<Markup, Refusal>) -> Response {
         let flash = outcome.unwrap_or_else(|refusal| self.explain(&refusal));
-        let flash = Extension(Flash(flash_key(&self.key), flash.into_string()));
+        let flash = Extension(Flash(self.key, flash.into_string()));
         let base = self.site.base();
         let path = Some(format!("{base}{}", link.trim_start_matches("./"))).filter(|path| is_local(path));
         (flash, Redirect::to(&path.unwrap_or(base))).into_response()
@@ -75,14 +65,15 @@ impl FromRequestParts<Shared> for Visit {
 
     async fn from_request_parts(parts: &mut Parts, site: &Shared) -> Result<Self, Response> {
         let wanted = parts.uri.path_and_query().map_or("/", |wanted| wanted.as_str());
-        let (caller, key, csrf) = match &site.operator {
-            Some(operator) => {
-                let session = session::find(&site.daemon, &parts.headers).await;
+        let (caller, key, csrf) = match site.is_portal {
+            false => {
+                let session = site.service.find_session(&cookie::values(&parts.headers)).await;
                 let session = session.map_err(|refusal| site.turn_away(&refusal))?;
-                let (key, csrf) = session.ok_or_else(|| to_login(&parts.method, wanted).into_response())?;
-                (operator.clone(), key, Some(csrf))
+                let Session { key, csrf } =
+                    session.ok_or_else(|| to_login(&parts.method, wanted).into_response())?;
+                (site.service.operator(), key, Some(csrf))
             }
-            None => {
+            true => {
                 let credentials = parts.headers.get(AUTHORIZATION).map(HeaderValue::as_bytes);
                 let admitted = parts.extensions.remove::<Result<Caller, Refusal>>();
                 match admitted.unwrap_or_else(|| Err(Code::Unauthorized.because("give a token"))) {
@@ -95,11 +86,17 @@ impl FromRequestParts<Shared> for Visit {
         // The script asks for a page again and again, and takes only its live parts.
         let flash = match parts.headers.contains_key("hookspool-refresh") {
             true => None,
-            false => {
-                site.daemon.registry.take_expiring(&flash_key(&key)).await.ok().flatten().map(PreEscaped)
-            }
+            false => site.service.take_flash(&key).await.ok().flatten().map(PreEscaped),
         };
-        Ok(Self { site: site.clone(), caller, key, csrf, here: format!(".{wanted}"), flash })
+        Ok(Self {
+            site: site.clone(),
+            caller,
+            key,
+            csrf,
+            form_key: random_text(22),
+            here: format!(".{wanted}"),
+            flash,
+        })
     }
 }
 

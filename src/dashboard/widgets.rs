@@ -5,11 +5,11 @@ use std::fmt::Display;
 use maud::{Markup, html};
 
 use super::visit::Visit;
-use crate::admin::HasSeverity;
-pub use crate::admin::Severity;
-use crate::admin::lookup::EventQuery;
-use crate::basics::text::{excerpt, grouped, url_encoded};
+use crate::basics::text::{grouped, url_encoded};
 use crate::basics::time::WallTime;
+pub use crate::operations::Severity;
+use crate::operations::lookup::EventQuery;
+use crate::operations::{HasSeverity, endpoints, labels};
 
 pub const PAGE_SIZE: usize = 50;
 
@@ -101,17 +101,8 @@ pub fn tenant_link(tenant: Option<&str>) -> Markup {
 }
 
 impl Visit {
-    /// What an endpoint is called in the pages. A generated name says nothing to anybody.
     pub fn label(&self, name: &str) -> String {
-        let config = self.caller.daemon.config();
-        let endpoint =
-            config.endpoints.get(name).filter(|endpoint| self.caller.sees(endpoint.queue.tenant()));
-        let is_generated = crate::admin::registration::is_generated(name);
-        match endpoint.filter(|_| is_generated || !self.caller.is_operator()) {
-            Some(endpoint) if let Some(description) = &endpoint.description => excerpt(description, 60),
-            Some(endpoint) if is_generated => endpoint.target.url.authority().into(),
-            _ => name.into(),
-        }
+        labels::label(&self.caller, name)
     }
 
     pub fn endpoint_link(&self, name: &str) -> Markup {
@@ -123,7 +114,7 @@ impl Visit {
         html! { @if let Some(own) = self.caller.tenant() {
             label.field { "Endpoint" select name="endpoint" {
                 option value="" { "any" }
-                @for name in self.caller.endpoint_names(own) {
+                @for name in endpoints::names(&self.caller, own) {
                     option value=(name) selected[endpoint == Some(&name)] { (self.label(&name)) }
                 }
             } }

@@ -16,6 +16,7 @@ pub enum Code {
     MethodNotAllowed,
     Timeout,
     Conflict,
+    PreconditionFailed,
     TooLarge,
     RateLimited,
     TooManyConnections,
@@ -36,6 +37,7 @@ impl Code {
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::Timeout => StatusCode::REQUEST_TIMEOUT,
             Self::Conflict => StatusCode::CONFLICT,
+            Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TooManyConnections | Self::ShuttingDown | Self::StorageFailed => {

@@ -13,7 +13,6 @@ use super::reconcile::State;
 use super::spread::{Choice, Loads, spread};
 use super::{Node, Term};
 use crate::basics::name::QueueId;
-use crate::config::Config;
 use crate::store::postgres::group::{NodeId, NodeState, Placement, View};
 
 /// For what no node could announce, because it died halfway.
@@ -51,10 +50,6 @@ impl Balance {
 
 fn summary(view: &View) -> Vec<(NodeId, NodeState, i64)> {
     view.nodes.iter().map(|node| (node.id, node.state, node.changes)).collect()
-}
-
-pub(super) fn has_queue(config: &Config, queue: &QueueId) -> bool {
-    config.endpoints.get(queue.endpoint()).is_some_and(|endpoint| endpoint.queue == *queue)
 }
 
 /// This node's part in getting from what is to what should be.
@@ -95,7 +90,7 @@ impl Node {
         }
         *tried_at = nodes;
         let config = self.config.get();
-        awaited.retain(|queue| has_queue(&config, queue) && !self.drivers.has(queue.endpoint()));
+        awaited.retain(|queue| config.has_queue(queue) && !self.drivers.has(queue.endpoint()));
         let taken = self.take(term, awaited).await?;
         if taken > 0 {
             info!(taken, handed_over = 0, "endpoints have moved");
@@ -157,7 +152,7 @@ impl Node {
         let (targets, loads) = spread(&movable.iter().map(choice).collect::<Vec<_>>());
         for (Placement { queue, owner, .. }, target) in movable.into_iter().zip(targets) {
             let (is_owned, is_wanted) =
-                (*owner == Some(term.id), target == Some(term.id) && has_queue(&config, queue));
+                (*owner == Some(term.id), target == Some(term.id) && config.has_queue(queue));
             let step = match (self.drivers.has(queue.endpoint()), is_owned, is_wanted) {
                 (false, _, true) if is_owned || owner.is_none() => &mut steps.take,
                 (false, false, true) => &mut steps.awaited,

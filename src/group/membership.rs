@@ -38,7 +38,6 @@ pub(super) async fn within<T>(limit: Duration, work: impl Future<Output = io::Re
 impl Node {
     /// Returns once the node is a member, however long that takes. From then on it rejoins by itself.
     pub async fn join(self: &Arc<Self>) {
-        self.configure(self.config.get().endpoints.values());
         tokio::spawn(self.clone().stay_a_member());
         self.has_joined.cancelled().await;
     }

@@ -6,7 +6,7 @@
 //! | `polling` | keeps a view of the group, and fetches this node's messages |
 //! | `reconcile` | brings the database and the drivers in line with this node's config |
 //! | `balance`, `spread` | decides who owns which queue, and takes or gives up this node's part |
-//! | `registrations` | applies and makes changes to the registry |
+//! | `registry` | applies and makes changes to the registry |
 //! | `messages`, `remote` | reaches the drivers of other nodes |
 //! | `agreement`, `report` | compares configs, and describes the group |
 //!
@@ -22,7 +22,7 @@ mod messages;
 mod polling;
 mod process;
 mod reconcile;
-mod registrations;
+mod registry;
 mod remote;
 mod report;
 mod spread;
@@ -33,20 +33,18 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-pub use crate::store::postgres::FaultKind;
-pub use registrations::RegistryChange;
+pub use crate::store::postgres::{Fault, FaultKind};
+pub use registry::RegistryChange;
 pub use remote::Observed;
 pub use report::{GroupStatus, NodeStatus};
 
-use crate::config_in_use::ConfigInUse;
 use crate::delivery::Drivers;
 use crate::event::{Code, Refusal};
-use crate::portal_keys::PortalKeys;
-use crate::spool::{Lease, Spool};
+use crate::spool::{ConfigInUse, Lease, Spool};
 use crate::store::postgres::PostgresStore;
 use crate::store::postgres::group::{NodeId, NodeRow, NodeState, Tables, View};
 
@@ -56,8 +54,6 @@ const PATIENCE_WITHOUT_LEASE: Duration = Duration::from_secs(2);
 pub struct Node {
     pub name: String,
     pub tables: Tables,
-    /// As of the last change to the registry that has been applied.
-    pub portal_keys: RwLock<PortalKeys>,
     store: Arc<PostgresStore>,
     spool: Arc<Spool>,
     drivers: Arc<Drivers>,
@@ -128,7 +124,6 @@ impl Node {
         Arc::new(Self {
             name: process::name(),
             tables: Tables::of(store.clone()),
-            portal_keys: RwLock::default(),
             term: ArcSwap::from_pointee(term),
             view: watch::Sender::default(),
             pace: polling::Pace::new(),

@@ -7,16 +7,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use tokio::sync::MutexGuard;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 use tracing::info;
 
-use super::balance::{Balance, has_queue};
-use super::registrations::Registrations;
+use super::balance::Balance;
+use super::registry::Progress;
 use super::{Node, Term};
 use crate::basics::fault_log::FaultLog;
 use crate::basics::name::QueueId;
-use crate::config::{Config, ConfigError, Endpoint};
+use crate::config::{Endpoint, Update};
 use crate::store::postgres::Activity;
 use crate::store::postgres::group::NodeId;
 
@@ -25,10 +26,28 @@ const TIDYING_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct State {
-    pub registrations: Registrations,
+    pub registry: Progress,
     pub balance: Balance,
     /// The term in which the database was last told all of this node's endpoints, if that still holds.
     published_in: Option<NodeId>,
+}
+
+/// While it exists, the node applies no change to the registry.
+pub struct Reload<'a> {
+    node: &'a Node,
+    state: MutexGuard<'a, State>,
+}
+
+impl Reload<'_> {
+    /// If the database is down, the group learns of the update later.
+    pub async fn apply(self, update: &Update) {
+        let Self { node, mut state } = self;
+        node.apply(update, &mut state).await;
+        state.published_in = None;
+        if let Ok(term) = node.term() {
+            let _ = node.reconcile_once(&term, &mut state).await;
+        }
+    }
 }
 
 impl Node {
@@ -62,7 +81,7 @@ impl Node {
             // One may have started just as the last lease ended.
             self.drivers.begin_stopping_all(Instant::now());
         }
-        if is_joining || self.view().registry_version != state.registrations.applied {
+        if is_joining || self.view().registry_version != state.registry.applied {
             self.catch_up(term, state).await?;
         }
         self.acknowledge(term, state).await?;
@@ -98,45 +117,25 @@ impl Node {
         Ok(())
     }
 
-    /// Puts a config that has just been read to use, with the registered endpoints added, and gives their
-    /// warnings. `if_valid` sees it first. If the database is down, the group learns of it later.
-    pub async fn reload(
-        &self,
-        config: Config,
-        if_valid: impl FnOnce(&Config),
-    ) -> Result<Vec<String>, ConfigError> {
-        let state = &mut *self.state.lock().await;
-        let (config, warnings) = self.add_registrations(config, state).await?;
-        if_valid(&config);
-        let former = self.config.get();
-        let gone = former.endpoints.values().filter(|endpoint| !has_queue(&config, &endpoint.queue));
-        let gone: Vec<_> = gone.cloned().collect();
-        let endpoints: Vec<_> = config.endpoints.values().cloned().collect();
-        self.configure(&endpoints);
-        self.config.replace(Arc::new(config));
-        self.drop_endpoints(&gone, state).await;
-        self.drivers.update(&endpoints, &self.config.get().network).await;
-        state.published_in = None;
-        if let Ok(term) = self.term() {
-            let _ = self.reconcile_once(&term, state).await;
-        }
-        Ok(warnings)
+    pub async fn begin_reload(&self) -> Reload<'_> {
+        Reload { node: self, state: self.state.lock().await }
     }
 
-    pub(super) fn configure<'a>(&self, endpoints: impl IntoIterator<Item = &'a Arc<Endpoint>>) {
-        for endpoint in endpoints {
-            self.spool.store.configure(&endpoint.queue, endpoint.queue_settings);
-        }
-    }
-
-    /// Stops sending to endpoints that this node no longer has.
-    pub(super) async fn drop_endpoints(&self, gone: &[Arc<Endpoint>], state: &mut State) {
-        if gone.is_empty() {
-            return;
-        }
-        self.drivers.remove(gone.iter().map(|endpoint| endpoint.name.clone())).await;
+    /// Puts an update to use here. The group learns of it from the caller.
+    pub(super) async fn apply(&self, update: &Update, state: &mut State) {
+        let Update { config, changed, gone, .. } = update;
+        self.config.configure_queues(changed);
+        self.config.switch_to(update);
+        self.stop_drivers(gone).await;
         gone.iter().for_each(|endpoint| self.spool.store.unconfigure(&endpoint.queue));
-        state.balance.expect_change();
+        self.drivers.update(changed, &config.network).await;
+        if !changed.is_empty() || !gone.is_empty() {
+            state.balance.expect_change();
+        }
+    }
+
+    pub(super) async fn stop_drivers(&self, endpoints: &[Arc<Endpoint>]) {
+        self.drivers.remove(Vec::from_iter(endpoints.iter().map(|endpoint| endpoint.name.clone()))).await;
     }
 
     /// Takes those of these queues that no other node owns, and starts their drivers. Gives their number.

@@ -1,6 +1,5 @@
 //! The group, as `status` shows it.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
@@ -8,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Node;
-use super::registrations::Unusable;
 use crate::basics::text::{count, quoted};
 use crate::basics::time::WallTime;
 use crate::basics::units::show_duration;
+use crate::config::{Config, Unusable};
 use crate::event::{Code, Refusal};
 use crate::store::postgres::group::NodeState;
 use crate::store::postgres::{Fault, FaultKind, OldTransaction};
@@ -24,7 +23,6 @@ pub struct Findings {
     /// Why the last try to get or renew the lease failed, if it did.
     pub lease_error: Option<String>,
     pub disagreement: Option<String>,
-    pub unusable: BTreeMap<String, Unusable>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -91,14 +89,14 @@ pub struct Outbox {
 }
 
 impl Findings {
-    fn warnings(&self) -> Vec<String> {
+    fn warnings(&self, Config { unusable, .. }: &Config) -> Vec<String> {
         let describe = |(name, Unusable { error, .. }): (&String, &Unusable)| {
             format!("this node routes no event to {}, which its config makes invalid: {error}", quoted(name))
         };
         let mut warnings = Vec::from_iter(self.disagreement.clone());
-        warnings.extend(self.unusable.iter().take(MOST_NAMED).map(describe));
-        if self.unusable.len() > MOST_NAMED {
-            let more = count((self.unusable.len() - MOST_NAMED) as u64, "further registered endpoint");
+        warnings.extend(unusable.iter().take(MOST_NAMED).map(describe));
+        if unusable.size() > MOST_NAMED {
+            let more = count((unusable.size() - MOST_NAMED) as u64, "further registered endpoint");
             warnings.push(format!("the same goes for {more}; the log names them"));
         }
         warnings
@@ -148,7 +146,7 @@ impl Node {
             )
         }));
         warnings.extend(durability.warning().map(String::from));
-        warnings.extend(self.findings.lock().warnings());
+        warnings.extend(self.findings.lock().warnings(&self.config.get()));
         if outbox.rejected > 0 {
             warnings.push(format!("the outbox has {}", count(outbox.rejected, "rejected row")));
         }

@@ -19,6 +19,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use budget::Budget;
 pub use direct::route_to;
 pub use gzip::GZIP_MAGIC;
+pub use http::RequestBody;
 use waiting::Waiting;
 
 use crate::config::IntakeLimits;

@@ -18,7 +18,7 @@ use tower::ServiceExt;
 
 use super::Server;
 use super::stream::ClientStream;
-use crate::admin::{CONFIG_HEADER, EVENTS_PATH, HEALTH_PATH, LIVENESS_PATH, for_the_public, json_response};
+use crate::api::{CONFIG_HEADER, EVENTS_PATH, HEALTH_PATH, LIVENESS_PATH, for_the_public, json_response};
 use crate::config::Token;
 use crate::dashboard::{self, ClientAddress};
 use crate::event::{Code, Refusal};

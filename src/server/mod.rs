@@ -25,12 +25,11 @@ use listeners::{Inherited, Listeners};
 pub use signals::{Signal, Signals};
 use waiting::Waiting;
 
-use crate::admin::Caller;
-use crate::admin::portal::Portal;
 use crate::config::Config;
 use crate::daemon::{Daemon, Logging, supervisor};
+use crate::operations::Service;
 use crate::store::local::OpenError;
-use crate::{admin, dashboard, transport};
+use crate::{api, dashboard, transport};
 
 /// Past `shutdown_timeout`, for answering the last producers and the last checkpoint.
 const FINAL_GRACE: Duration = Duration::from_secs(1);
@@ -51,7 +50,7 @@ pub struct Server {
     pub daemon: Arc<Daemon>,
     api: axum::Router,
     dashboard: axum::Router,
-    portal: Arc<Portal>,
+    service: Arc<Service>,
     portal_api: axum::Router,
     portal_pages: axum::Router,
     connection_limit: ConnectionLimit,
@@ -97,19 +96,18 @@ impl Server {
         let storage = storage::open(&config, waiting).await?;
         let listeners =
             Listeners::open(&config.listen, config.portal.as_ref().map(|portal| portal.listen), inherited)?;
-        let portal = Portal::new(listeners.portal_address());
         let (socket, http) = (config.listen.sockets.events.clone(), listeners.http_address());
         let daemon = Daemon::start(storage, config_path, config, http, logging).await;
         let (store, endpoints) = (daemon.store.clone(), daemon.config().endpoints.len());
         store.clone().start_upkeep().map_err(OpenError::Io)?;
 
-        let operator = Caller::operator(daemon.clone(), portal.clone());
+        let service = Service::new(daemon.clone(), listeners.portal_address());
         let server = Arc::new(Self {
-            api: admin::router(operator.clone()),
-            dashboard: dashboard::router(operator),
-            portal,
-            portal_api: admin::portal_router(),
-            portal_pages: dashboard::portal_router(daemon.clone()),
+            api: api::router(service.operator()),
+            dashboard: dashboard::router(service.clone()),
+            portal_api: api::portal_router(),
+            portal_pages: dashboard::portal_router(service.clone()),
+            service,
             connection_limit: ConnectionLimit::new(most_files),
             portal_connection_limit: ConnectionLimit::new(most_files / 8),
             stopping: CancellationToken::new(),
@@ -122,7 +120,7 @@ impl Server {
         tokio::spawn(supervisor::attend(server.daemon.clone()));
         let version = env!("CARGO_PKG_VERSION");
         let http = http.map(tracing::field::display);
-        let portal = server.portal.address.map(tracing::field::display);
+        let portal = server.service.portal_address.map(tracing::field::display);
         info!(version, socket = %socket.display(), http, portal, endpoints, pending, "ready");
         Ok(server)
     }

@@ -11,9 +11,10 @@ use tower::ServiceExt;
 
 use super::Server;
 use super::http::bearer_token;
-use crate::admin::{Caller, EVENTS_PATH, for_the_public};
+use crate::api::{EVENTS_PATH, for_the_public};
 use crate::dashboard::{self, ClientAddress};
 use crate::event::{Code, Refusal};
+use crate::operations::Caller;
 
 impl Server {
     pub(super) async fn answer_tenant(&self, mut request: Request<Body>, client: ClientAddress) -> Response {
@@ -23,7 +24,7 @@ impl Server {
             *request.uri_mut() = uri;
         }
         let (token, method) = (bearer_token(request.headers()), request.method());
-        let admitted = self.portal.admit(&self.daemon, token, method, &client.0).await;
+        let admitted = self.service.admit_tenant(token, &client.0).await;
         if dashboard::serves(request.uri().path()) {
             // Pages explain a refusal in their own way, and their styles need no token.
             request.extensions_mut().insert(admitted.clone());

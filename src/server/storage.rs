@@ -6,8 +6,8 @@ use super::StartError;
 use super::waiting::Waiting;
 use crate::basics::fault_log::FaultLog;
 use crate::config::Config;
-use crate::daemon::{FolderRegistry, Storage, supervisor};
-use crate::store::local::{LocalStore, OpenError};
+use crate::daemon::{Storage, supervisor};
+use crate::store::local::LocalStore;
 use crate::store::postgres::PostgresStore;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -17,8 +17,7 @@ const LONGEST_INTERVAL_WHEN_LOCKED: Duration = Duration::from_secs(10);
 /// Waits for a database that is down, however long that takes.
 pub async fn open(config: &Config, waiting: &Waiting) -> Result<Storage, StartError> {
     let Some(database) = &config.postgres else {
-        let store = LocalStore::open(&config.data_dir, config.storage)?;
-        return Ok(Storage::Folder(store, FolderRegistry::open(&config.data_dir).map_err(OpenError::Io)?));
+        return Ok(Storage::Folder(LocalStore::open(&config.data_dir, config.storage)?));
     };
     let mut faults = FaultLog::new("waiting for the database", "the database answers");
     let mut interval = RETRY_INTERVAL;

@@ -20,7 +20,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::http::{ListenerKind, bearer_token};
-use crate::admin::{LIVENESS_PATH, for_the_public, json_response};
+use crate::api::{LIVENESS_PATH, METRICS_TYPE, for_the_public, json_response};
 use crate::basics::text::printable;
 use crate::config::{Listen, Token};
 use crate::event::Code;
@@ -138,5 +138,5 @@ fn metrics(cause: &str) -> Response {
             u8::from(kind == FaultKind::Lease)
         );
     }
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
+    ([(CONTENT_TYPE, METRICS_TYPE)], text).into_response()
 }

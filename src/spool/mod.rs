@@ -1,5 +1,6 @@
 //! The way in for every event: routed, then stored.
 
+mod config_in_use;
 mod lease;
 
 use std::collections::{BTreeMap, HashSet};
@@ -9,6 +10,7 @@ use arc_swap::ArcSwapOption;
 use compact_str::CompactString;
 use parking_lot::RwLock;
 
+pub use config_in_use::ConfigInUse;
 pub use lease::Lease;
 
 use crate::basics::name::QueueId;
@@ -108,10 +110,6 @@ impl Spool {
     pub fn set_router(&self, router: Router) {
         // The old one is dropped once the lock is free.
         let _old = std::mem::replace(&mut *self.router.write(), router);
-    }
-
-    pub fn change_router(&self, change: impl FnOnce(&mut Router)) {
-        change(&mut self.router.write());
     }
 
     /// Adds an event to `routing`, and fixes its recipients at once unless that is dear.

@@ -65,6 +65,7 @@ const ROUTES: &[Decision] = &[
     ("GET /v1/endpoints/{name}", Read, NOTHING),
     ("GET /v1/endpoints/{name}/pending", Read, &["", "?cursor=0"]),
     ("GET /v1/endpoints/{name}/secret", Manage, NOTHING),
+    ("GET /v1/endpoints/{name}/url", Manage, NOTHING),
     ("POST /v1/endpoints", Manage, &[r#"{"name":"NAME","tenant":"TENANT","url":"NOWHERE"}"#]),
     ("PATCH /v1/endpoints/{name}", Manage, &[r#"{"description":"taken"}"#]),
     ("DELETE /v1/endpoints/{name}", Manage, NOTHING),
@@ -151,7 +152,9 @@ impl Names<'_> {
             format!("attempts/{}#", self.serial),
         ];
         let asked = [self.name, self.id, self.tenant].into_iter().chain(serial.iter().map(|text| &**text));
-        (reply.status, asked.fold(reply.text.clone(), |text, asked| text.replace(asked, "_")))
+        let form_key =
+            reply.text.split(r#"name="form_key" value=""#).nth(1).and_then(|rest| rest.split('"').next());
+        (reply.status, asked.chain(form_key).fold(reply.text.clone(), |text, asked| text.replace(asked, "_")))
     }
 }
 

@@ -10,6 +10,7 @@ mod backlogs;
 mod browsing;
 mod budgets;
 mod commands;
+mod conditions;
 mod connections;
 mod damage;
 mod dashboard;

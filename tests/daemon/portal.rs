@@ -252,8 +252,13 @@ fn saving_the_form_untouched_changes_nothing() {
     assert!(page.contains(&url) && page.contains("X-Key: …") && !page.contains("sesame"), "{page}");
 
     let stored = || match &daemon.database {
-        Some(database) => database.session().value("SELECT keys FROM hookspool.registrations"),
-        None => std::fs::read_to_string(&daemon.files("data/endpoints", ".toml")[0]).unwrap(),
+        Some(database) => {
+            database.session().value("SELECT value FROM hookspool.records WHERE kind = 'endpoint'")
+        }
+        None => {
+            let text = std::fs::read_to_string(&daemon.files("data/endpoints", ".toml")[0]).unwrap();
+            text.split_inclusive('\n').filter(|line| !line.starts_with("# ")).collect()
+        }
     };
     let save = |headers: &str| {
         let fields = [

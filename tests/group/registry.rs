@@ -113,7 +113,7 @@ fn a_node_that_slept_through_changes_uses_nothing_stale() {
         .as_ref()
         .unwrap()
         .session()
-        .change_by_hand("DELETE FROM hookspool.registrations WHERE keys IS NULL");
+        .change_by_hand("DELETE FROM hookspool.records WHERE value IS NULL");
 
     frozen.signal(Signal::CONT);
     assert!(matches!(tenant.ask("GET /v1/endpoints", "").status, 401 | 503));

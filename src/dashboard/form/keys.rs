@@ -3,10 +3,10 @@
 use serde_json::{Map, Value, json};
 
 use super::subscriptions;
-use crate::admin::registration::Draft;
 use crate::dashboard::posted::Form;
 use crate::event::{Code, Refusal};
 use crate::format::Catalogue;
+use crate::operations::registration::Draft;
 use crate::transport::HIDDEN;
 
 const TEXTS: [&str; 5] = ["url", "description", "when", "template", "content_type"];

@@ -7,7 +7,6 @@ mod fields;
 mod keys;
 mod subscriptions;
 
-use axum::Json;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -19,12 +18,12 @@ use super::posted::{Form, Posted};
 use super::visit::Visit;
 use super::widgets::{Severity, endpoint_path, note};
 use super::{actions, attempt};
-use crate::admin::event_list::{self, EventFilter};
-use crate::admin::preview::Preview;
-use crate::admin::{Given, Named, Params, registration};
+use crate::api::{Named, Params};
 use crate::event::{Code, Refusal};
 use crate::format::Catalogue;
-use crate::processor::{self, Slice};
+use crate::operations::event_list::{self, EventFilter};
+use crate::operations::preview::{Preview, preview_changes};
+use crate::operations::{event_types, registration};
 
 const LARGEST_SAMPLE: usize = 8 << 10;
 
@@ -82,7 +81,7 @@ async fn submit(visit: &Visit, name: Option<&str>, form: &Form) -> Response {
 
 impl<'a> Editor<'a> {
     async fn open(visit: &'a Visit, name: Option<&'a str>) -> Result<Self, Refusal> {
-        let catalogue = visit.caller.daemon.config().catalogue.clone();
+        let catalogue = event_types::catalogue(&visit.caller)?;
         // A new endpoint starts as the defaults make it.
         let changes = Map::from_iter(name.is_none().then(|| ("url".into(), "https://example.com".into())));
         let mut present = registration::draft(&visit.caller, name, changes).await?;
@@ -104,10 +103,10 @@ impl<'a> Editor<'a> {
     }
 
     async fn save(&self, form: &Form) -> Result<Response, Refusal> {
-        let (caller, changes) = (self.visit.caller(), Given(self.changes(form)?));
-        let (done, Json(view)) = match self.name {
-            Some(name) => ("Saved.", registration::update(caller, Named(name.into()), changes).await?),
-            None => ("Added.", registration::create(caller, changes).await?.1),
+        let (caller, changes) = (&self.visit.caller, self.changes(form)?);
+        let (done, view) = match self.name {
+            Some(name) => ("Saved.", registration::update(caller, name.into(), changes).await?),
+            None => ("Added.", registration::create(caller, changes).await?),
         };
         Ok(self.visit.go_to(&endpoint_path(&view.status.name), Ok(actions::saved(done, &view))))
     }
@@ -117,13 +116,10 @@ impl<'a> Editor<'a> {
         if form.get("url").is_none() {
             changes.insert("url".into(), "https://example.com".into());
         }
-        let draft = registration::draft(&self.visit.caller, self.name, changes).await?;
         let sample =
             form.get("sample").ok_or_else(|| Code::InvalidField.because("give an event to try it on"))?;
-        let (caller, endpoint) = (&self.visit.caller, &draft.endpoint);
-        let tenant = endpoint.queue.tenant().name().filter(|tenant| *tenant != "*");
-        let preview = |_: &Slice| Preview::of(endpoint, sample, tenant, &caller.daemon.config());
-        let Preview { wanted, request } = processor::slice(caller.tenant(), preview).await?;
+        let Preview { wanted, request } =
+            preview_changes(&self.visit.caller, self.name, changes, sample).await?;
         Ok(html! {
             @if !wanted { (note(Severity::Held, "With these settings the endpoint would not be sent this event.")) }
             (attempt::request(&request))
@@ -134,8 +130,8 @@ impl<'a> Editor<'a> {
     async fn sample(&self, tenant: Option<String>) -> String {
         let tenant = tenant.filter(|tenant| tenant != "*");
         let filter = EventFilter { tenant, limit: Some(1), ..EventFilter::default() };
-        let latest = event_list::list(self.visit.caller(), Params(filter)).await.ok();
-        let latest = latest.and_then(|Json(mut page)| page.items.pop()).map(|listed| listed.event);
+        let latest = event_list::list(&self.visit.caller, filter).await.ok();
+        let latest = latest.and_then(|mut page| page.items.pop()).map(|listed| listed.event);
         let sample = match latest.filter(|event| event.payload.get().len() <= LARGEST_SAMPLE) {
             Some(event) => format!(r#"{{"type":{},"payload":{}}}"#, json!(event.kind), event.payload),
             None => json!({ "type": "order.paid", "payload": { "total": 1250 } }).to_string(),

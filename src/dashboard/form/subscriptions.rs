@@ -4,10 +4,10 @@ use maud::{Markup, html};
 use serde_json::{Map, Value, json};
 
 use super::keys::comma_separated;
-use crate::admin::endpoints;
 use crate::config::Endpoint;
 use crate::dashboard::posted::Form;
 use crate::format::{self, Catalogue, EventType, Format};
+use crate::operations::endpoints;
 use crate::routing::Subscription;
 
 /// Holds, as JSON, each entry that neither a tick nor a pattern can say.

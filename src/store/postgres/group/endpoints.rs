@@ -8,7 +8,7 @@ use tokio_postgres::Row;
 use super::{NodeId, Tables};
 use crate::basics::name::QueueId;
 use crate::store::StoredHealth;
-use crate::store::postgres::columns::{decode, queue_id, unsigned};
+use crate::store::postgres::columns::{queue_id, stored_health, unsigned};
 
 /// A queue that has not been removed.
 pub struct Placement {
@@ -62,8 +62,8 @@ impl Tables {
     pub async fn placements(&self) -> io::Result<Vec<Placement>> {
         let sql = "SELECT name, tenant, owner, coalesce(holders, '{}'), coalesce(settings_differ, false),
                 name = ANY(ARRAY(
-                    SELECT name COLLATE \"C\" FROM registrations
-                    WHERE version > (SELECT min(applied) FROM nodes WHERE state = 'active')
+                    SELECT name COLLATE \"C\" FROM records
+                    WHERE kind = 'endpoint' AND version > (SELECT min(applied) FROM nodes WHERE state = 'active')
                 ))
             FROM queues, LATERAL (
                 SELECT array_agg(node) AS holders, min(settings) <> max(settings) AS settings_differ
@@ -97,7 +97,7 @@ impl Tables {
         let sql = "SELECT name, tenant, (SELECT name FROM nodes WHERE id = owner), health
             FROM queues WHERE name = ANY($1) AND removed_at IS NULL";
         let ownership = |row: &Row| {
-            let health = row.get::<_, Option<&[u8]>>(3).map(decode).transpose()?.unwrap_or_default();
+            let health = stored_health(&queue_in(row)?, row.get(3));
             Ok(Ownership { queue: queue_in(row)?, owner: row.get(2), health })
         };
         self.connection().await?.query(sql, &[&names]).await?.iter().map(ownership).collect()

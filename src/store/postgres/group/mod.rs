@@ -7,12 +7,13 @@ mod expiring;
 mod messages;
 mod nodes;
 pub(super) mod registry;
+mod responses;
 
 use std::sync::Arc;
 
 pub use endpoints::{Ownership, Placement};
 pub use nodes::{Applicant, LeaseConnection, NodeId, NodeRow, NodeState, View};
-pub use registry::{Changes, Edit, Registered, RegistryLock};
+pub use registry::{Changes, RegistryLock};
 
 use super::database::Pooled;
 use super::{PostgresStore, Purpose};

@@ -194,9 +194,10 @@ impl Tables {
     pub async fn tidy(&self) -> io::Result<()> {
         let sql = "WITH
                 expired AS (DELETE FROM expiring WHERE expires_at < now()),
+                answered AS (DELETE FROM responses WHERE expires_at < now()),
                 unread AS (DELETE FROM messages WHERE recipient NOT IN (SELECT id FROM nodes)),
                 late AS (DELETE FROM node_endpoints WHERE node NOT IN (SELECT id FROM nodes))
-            DELETE FROM registrations WHERE keys IS NULL AND version <= (SELECT min(applied) FROM nodes)";
+            DELETE FROM records WHERE value IS NULL AND version <= (SELECT min(applied) FROM nodes)";
         self.connection().await?.execute(sql, &[]).await.map(drop)
     }
 }

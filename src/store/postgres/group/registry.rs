@@ -1,37 +1,22 @@
-//! Registered endpoints, and what the portal's tokens are signed with. Each change has the next version,
-//! and commits in that order, so a node that has read up to one has missed none before it.
+//! The registry's records. Each change has the next version of the whole registry, and commits in that order, so a
+//! node that has read up to one has missed none before it.
 
 use std::io;
 
 use tokio::sync::MutexGuard;
+use tokio_postgres::Row;
 
 use super::{NodeId, Tables};
-use crate::portal_keys::PortalKeys;
+use crate::basics::time::WallTime;
+use crate::registry::{Edit, Kind, Record};
 use crate::store::postgres::database::Pooled;
 use crate::store::postgres::{Connection, Durability};
-
-pub struct Registered {
-    pub name: String,
-    /// TOML. `None` once it is deleted.
-    pub keys: Option<String>,
-    pub first_owner: Option<NodeId>,
-}
-
-pub enum Edit {
-    Endpoint(Registered),
-    Revocation {
-        tenant_hash: String,
-        nonce: Vec<u8>,
-    },
-    /// A key that is there already stays.
-    PortalKey([u8; 32]),
-}
 
 /// What has changed up to `version`.
 pub struct Changes {
     pub version: i64,
-    pub endpoints: Vec<Registered>,
-    pub portal: PortalKeys,
+    /// Each with the node that is to take the endpoint's queue at once, if the edit makes a new one.
+    pub edits: Vec<(Edit, Option<NodeId>)>,
 }
 
 /// No other change can begin while this exists. Dropping it changes nothing.
@@ -44,9 +29,9 @@ pub struct RegistryLock<'a> {
 
 impl RegistryLock<'_> {
     /// Gives the new version.
-    pub async fn commit(self, edits: &[Edit]) -> io::Result<i64> {
+    pub async fn commit(self, edit: Edit, first_owner: NodeId) -> io::Result<i64> {
         let version = self.version + 1;
-        write_edits(&self.connection, edits, version).await?;
+        write_edits(&self.connection, &[edit], version, Some(first_owner)).await?;
         self.connection.commit().await.map(|()| version)
     }
 }
@@ -60,27 +45,38 @@ pub(in crate::store::postgres) async fn write_edits(
     connection: &Connection,
     edits: &[Edit],
     version: i64,
+    first_owner: Option<NodeId>,
 ) -> io::Result<()> {
-    for edit in edits {
-        match edit {
-            Edit::Endpoint(Registered { name, keys, first_owner }) => {
-                let sql = "INSERT INTO registrations VALUES ($1, $2, $3, $4) ON CONFLICT (name) DO UPDATE
-                        SET keys = excluded.keys, version = excluded.version, first_owner = excluded.first_owner";
-                connection.execute(sql, &[name, keys, &version, first_owner]).await?
-            }
-            Edit::Revocation { tenant_hash, nonce } => {
-                let sql = "INSERT INTO revocations VALUES ($1, $2, $3) ON CONFLICT (tenant_hash) DO UPDATE
-                        SET nonce = excluded.nonce, version = excluded.version";
-                connection.execute(sql, &[tenant_hash, nonce, &version]).await?
-            }
-            Edit::PortalKey(key) => {
-                let sql = "UPDATE registry SET portal_key = $1 WHERE portal_key IS NULL";
-                connection.execute(sql, &[&key.as_slice()]).await?
-            }
-        };
-    }
-    connection.execute("UPDATE registry SET version = $1", &[&version]).await?;
-    Ok(())
+    let sql = "INSERT INTO records
+        SELECT *, $6::bigint, $7::bigint FROM unnest($1::text[], $2::text[], $3::text[], $4::bigint[], $5::bigint[])
+        ON CONFLICT (kind, name) DO UPDATE SET (value, created_at, updated_at, version, first_owner) =
+            (excluded.value, excluded.created_at, excluded.updated_at, excluded.version, excluded.first_owner)";
+    let kinds = Vec::from_iter(edits.iter().map(|edit| edit.kind.name()));
+    let names = Vec::from_iter(edits.iter().map(|edit| &*edit.name));
+    let records = || edits.iter().map(|edit| edit.record.as_ref());
+    let values = Vec::from_iter(records().map(|record| Some(&*record?.value)));
+    let created = Vec::from_iter(records().map(|record| Some(record?.created_at?.as_millis())));
+    let updated = Vec::from_iter(records().map(|record| Some(record?.updated_at?.as_millis())));
+    connection.execute(sql, &[&kinds, &names, &values, &created, &updated, &version, &first_owner]).await?;
+    connection.execute("UPDATE registry SET version = $1", &[&version]).await.map(drop)
+}
+
+/// With the deletions that some node has yet to apply.
+pub(in crate::store::postgres) async fn edits_since(
+    connection: &Connection,
+    known: i64,
+) -> io::Result<Vec<(Edit, Option<NodeId>)>> {
+    let sql = "SELECT kind, name, value, created_at, updated_at, first_owner FROM records WHERE version > $1";
+    Ok(connection.query(sql, &[&known]).await?.iter().filter_map(edit_in).collect())
+}
+
+/// `None` for a kind that only a later release knows.
+fn edit_in(row: &Row) -> Option<(Edit, Option<NodeId>)> {
+    let kind = Kind::ALL.into_iter().find(|kind| kind.name() == row.get::<_, &str>(0))?;
+    let time = |column: usize| row.get::<_, Option<i64>>(column).map(WallTime::from_millis);
+    let value = row.get::<_, Option<&str>>(2);
+    let record = value.map(|value| Record { value: value.into(), created_at: time(3), updated_at: time(4) });
+    Some((Edit { kind, name: row.get(1), record }, row.get(5)))
 }
 
 impl Tables {
@@ -95,22 +91,7 @@ impl Tables {
     /// It may hold later changes too, which the next call then gives again.
     pub async fn changes_since(&self, known: i64) -> io::Result<Changes> {
         let connection = self.connection().await?;
-        let head = connection.query_one("SELECT version, portal_key FROM registry", &[]).await?;
-        let key = head.get::<_, Option<&[u8]>>(1).and_then(|key| key.try_into().ok());
-        let sql = "SELECT name, keys, first_owner FROM registrations WHERE version > $1";
-        let endpoints = connection.query(sql, &[&known]).await?;
-        let endpoints = endpoints.iter().map(|row| Registered {
-            name: row.get(0),
-            keys: row.get(1),
-            first_owner: row.get(2),
-        });
-        let sql = "SELECT tenant_hash, nonce FROM revocations WHERE version > $1";
-        let revocations = connection.query(sql, &[&known]).await?;
-        let revocations = revocations.iter().map(|row| (row.get(0), row.get(1))).collect();
-        Ok(Changes {
-            version: head.get(0),
-            endpoints: endpoints.collect(),
-            portal: PortalKeys { key, revocations },
-        })
+        let version = connection.query_one("SELECT version FROM registry", &[]).await?.get(0);
+        Ok(Changes { version, edits: edits_since(&connection, known).await? })
     }
 }

@@ -15,10 +15,11 @@ use super::PostgresStore;
 use super::columns::{bigint, decode, unsigned};
 use super::commit::Head;
 use super::connection::{Connection, Durability, Statement, only_row, sql};
-use super::group::Edit as RegistryEdit;
+use super::group::registry::edits_since;
 use crate::basics::name::{EndpointName, Tenant};
 use crate::basics::time::Moment;
 use crate::event::Seq;
+use crate::registry::{Kind, Record, Records};
 use crate::store::local::{ExportedQueue, LocalStore};
 use crate::store::salt::Salt;
 use crate::store::{Store, StoredHealth, codec};
@@ -80,7 +81,7 @@ pub struct Import<'a> {
     connection: Connection,
     salt: Salt,
     queues: Vec<ExportedQueue>,
-    registry: Vec<RegistryEdit>,
+    records: Records,
     /// The folder's numbers that are being moved.
     seqs: Range<Seq>,
     seq_offset: Seq,
@@ -95,7 +96,7 @@ impl<'a> Import<'a> {
     pub async fn begin(
         group: &'a PostgresStore,
         folder: &'a LocalStore,
-        registry: Vec<RegistryEdit>,
+        records: Records,
     ) -> Result<Option<Self>, ImportError> {
         let (salt, seq_end) = folder.export_identity();
         let mut import = Self {
@@ -104,7 +105,7 @@ impl<'a> Import<'a> {
             connection: group.database.connect().await?,
             salt,
             queues: folder.export_queues(),
-            registry,
+            records,
             seqs: FIRST_SEQ..seq_end.max(FIRST_SEQ),
             seq_offset: 0,
             clocks: (folder.clock().now(), group.clock.now()),
@@ -167,14 +168,18 @@ impl<'a> Import<'a> {
     }
 
     async fn check_names(&self) -> Result<(), ImportError> {
-        for edit in &self.registry {
-            let RegistryEdit::Endpoint(endpoint) = edit else { continue };
-            let select = "SELECT FROM registrations WHERE name = $1 AND keys <> $2";
-            if self.connection.query_opt(select, &[&endpoint.name, &endpoint.keys]).await?.is_some() {
-                return Err(ImportError::NameTaken(endpoint.name.clone()));
-            }
-        }
-        Ok(())
+        let of_group = self.records_of_group().await?;
+        let clashes = |(name, own): &(&str, &Record)| {
+            of_group.get(Kind::Endpoint, name).is_some_and(|other| other.value != own.value)
+        };
+        let clash = self.records.of_kind(Kind::Endpoint).find(clashes);
+        clash.map_or(Ok(()), |(name, _)| Err(ImportError::NameTaken(name.into())))
+    }
+
+    async fn records_of_group(&self) -> io::Result<Records> {
+        let mut records = Records::default();
+        edits_since(&self.connection, 0).await?.into_iter().for_each(|(edit, _)| records.apply(edit));
+        Ok(records)
     }
 
     /// In a group that has had no event they stay the same, and so do the ids of batches, which depend on them.

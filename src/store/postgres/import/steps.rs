@@ -1,12 +1,12 @@
 //! What each step of an import copies.
 
-use std::collections::HashSet;
 use std::io;
 use std::ops::{ControlFlow, Range};
 
 use super::{FIRST_SEQ, Import, Step};
 use crate::basics::name::Tenant;
 use crate::event::Seq;
+use crate::registry::Kind;
 use crate::store::index_entry;
 use crate::store::local::{ExportedQueue, ExportedState};
 use crate::store::postgres::columns::{bigint, unreadable, unsigned};
@@ -14,7 +14,7 @@ use crate::store::postgres::connection::{Statement, sql};
 use crate::store::postgres::edit::Edit;
 use crate::store::postgres::entries::{Entry, State};
 use crate::store::postgres::events::{self, NewEvents};
-use crate::store::postgres::group::{Edit as RegistryEdit, registry};
+use crate::store::postgres::group::registry;
 use crate::store::postgres::reclaim::{self, Released};
 use crate::store::postgres::{history, ids};
 use crate::store::record::StoredEvent;
@@ -202,18 +202,13 @@ impl Import<'_> {
 
     /// After the queues, so that no node starts an endpoint without its state.
     pub(super) async fn copy_registry(&mut self) -> io::Result<()> {
-        let revoked = self.connection.query("SELECT tenant_hash FROM revocations", &[]).await?;
-        let revoked: HashSet<&str> = revoked.iter().map(|row| row.get(0)).collect();
-        let mut edits = std::mem::take(&mut self.registry);
-        // An older nonce would bring revoked tokens back.
-        edits.retain(
-            |edit| !matches!(edit, RegistryEdit::Revocation { tenant_hash, .. } if revoked.contains(&**tenant_hash)),
-        );
-        self.imported.registered +=
-            edits.iter().filter(|edit| matches!(edit, RegistryEdit::Endpoint(_))).count() as u64;
         self.begin_step(Step::Release { from: self.seqs.start }).await?;
         let version = registry::lock_version(&self.connection).await?;
-        registry::write_edits(&self.connection, &edits, version + 1).await?;
+        // What the group has stays: an older nonce, for one, would bring revoked tokens back.
+        let (of_group, mut edits) = (self.records_of_group().await?, self.records.to_edits());
+        edits.retain(|edit| of_group.get(edit.kind, &edit.name).is_none());
+        self.imported.registered += self.records.of_kind(Kind::Endpoint).count() as u64;
+        registry::write_edits(&self.connection, &edits, version + 1, None).await?;
         self.connection.commit().await
     }
 

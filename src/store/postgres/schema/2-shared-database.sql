@@ -62,3 +62,37 @@ SELECT id, name, tenant, owner, epoch, unowned_since, removed_at, health, salt, 
 FROM queues
 LEFT JOIN LATERAL (SELECT * FROM queue_counts WHERE queue = id ORDER BY revision DESC LIMIT 1) counts ON true
 LEFT JOIN LATERAL (SELECT * FROM arrivals WHERE queue = id ORDER BY version DESC LIMIT 1) arrived ON true;
+
+-- The registry's records of every kind. `registry` keeps only the version of the last change.
+CREATE TABLE records (
+    kind text NOT NULL,
+    name text NOT NULL,
+    -- An endpoint's has its secrets. NULL after a deletion, until every node has applied that.
+    value text,
+    -- Unix milliseconds.
+    created_at bigint,
+    updated_at bigint,
+    -- The registry's, at the record's last change.
+    version bigint NOT NULL,
+    -- The node that is to take an endpoint's queue at once.
+    first_owner bigint,
+    PRIMARY KEY (kind, name)
+);
+CREATE INDEX ON records (version);
+INSERT INTO records (kind, name, value, version)
+    SELECT 'endpoint', name, keys, version FROM registrations WHERE keys IS NOT NULL
+    UNION ALL SELECT 'revocation', tenant_hash, encode(nonce, 'hex'), version FROM revocations
+    UNION ALL SELECT 'portal_key', 'key', encode(portal_key, 'hex'), version FROM registry WHERE portal_key IS NOT NULL;
+DROP TABLE registrations, revocations;
+ALTER TABLE registry DROP portal_key;
+
+-- The responses to requests that had an Idempotency-Key.
+CREATE TABLE responses (
+    -- Empty for the operator.
+    tenant_hash text NOT NULL,
+    key text NOT NULL,
+    value text NOT NULL,
+    expires_at timestamptz NOT NULL,
+    PRIMARY KEY (tenant_hash, key)
+);
+CREATE INDEX ON responses (expires_at);

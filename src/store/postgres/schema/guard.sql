@@ -19,7 +19,7 @@ DECLARE
     name text;
 BEGIN
     FOREACH name IN ARRAY '{head,upkeep,events,ids,queues,queue_counts,arrivals,entries,turns,holders,released,settled,
-        attempts,imports,nodes,node_endpoints,registry,registrations,revocations,expiring,messages}'::text[]
+        attempts,imports,nodes,node_endpoints,registry,records,responses,expiring,messages}'::text[]
     LOOP
         EXECUTE format('DROP TRIGGER IF EXISTS version_guard ON %I', name);
         EXECUTE format(

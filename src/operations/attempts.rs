@@ -1,0 +1,180 @@
+//! The history of requests.
+
+use std::fmt;
+use std::io;
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::paging::{Page, When, bad_cursor, page_size};
+use super::{Caller, Right};
+use crate::basics::name::Tenant;
+use crate::basics::time::WallTime;
+use crate::event::Refusal;
+use crate::store::{Attempt, Found, Runs, Search, Store, Verdict};
+
+/// A purge may cover millions.
+const MOST_LISTED_IDS: usize = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    #[serde(alias = "success")]
+    Delivered,
+    #[serde(alias = "failure")]
+    Failed,
+    /// The events were dropped without a request.
+    Purged,
+}
+
+impl From<Verdict> for Outcome {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Delivered => Self::Delivered,
+            Verdict::Failed => Self::Failed,
+            Verdict::Purged => Self::Purged,
+        }
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct AttemptView {
+    /// Grows with each entry of the history.
+    pub serial: Option<u64>,
+    pub time: WallTime,
+    pub endpoint: String,
+    /// The endpoint's, if it had one.
+    #[serde(default)]
+    pub tenant: Option<String>,
+    pub outcome: Outcome,
+    /// The event's id, or the batch's.
+    pub delivery_id: String,
+    /// The events' type, or `batch` if they differ.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// How many events it carried: none for a test or a handshake.
+    pub events: u64,
+    /// The ids of those that are still kept.
+    pub event_ids: Vec<String>,
+    /// Counted from 1.
+    pub attempt: u32,
+    pub status: Option<u16>,
+    pub duration_ms: f64,
+    pub error: Option<String>,
+    /// The first 1 KiB of the answer.
+    pub response: String,
+}
+
+impl AttemptView {
+    pub(super) fn new(
+        serial: Option<u64>,
+        (endpoint, tenant): (String, Option<&Tenant>),
+        attempt: Attempt,
+        event_ids: Vec<String>,
+    ) -> Self {
+        Self {
+            serial,
+            time: attempt.at,
+            endpoint,
+            tenant: tenant.and_then(Tenant::name).filter(|tenant| *tenant != "*").map(Into::into),
+            outcome: attempt.verdict.into(),
+            delivery_id: attempt.delivery_id,
+            kind: attempt.kind,
+            events: attempt.events.count(),
+            event_ids,
+            attempt: attempt.number,
+            status: attempt.status,
+            duration_ms: attempt.micros as f64 / 1000.0,
+            error: attempt.error.map(|error| error.to_string()),
+            response: attempt.response,
+        }
+    }
+
+    pub(super) fn found(
+        store: &dyn Store,
+        Found { serial, endpoint, tenant, attempt }: Found,
+    ) -> io::Result<Self> {
+        let mut event_ids = Vec::new();
+        let events: Runs = attempt.events.seqs().take(MOST_LISTED_IDS).collect();
+        store.read_events(&events, &mut |event| event_ids.push(event.id.to_string()))?;
+        Ok(Self::new(Some(serial), (endpoint, tenant.as_ref()), attempt, event_ids))
+    }
+
+    /// The error, or else the status.
+    pub fn result(&self) -> String {
+        self.error.clone().or(self.status.map(|status| format!("HTTP {status}"))).unwrap_or_default()
+    }
+
+    pub fn duration(&self) -> String {
+        crate::basics::units::show_duration(std::time::Duration::from_millis(self.duration_ms.ceil() as u64))
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct AttemptQuery {
+    /// Only those of this tenant's endpoints.
+    pub tenant: Option<String>,
+    pub endpoint: Option<String>,
+    /// An event's id, or a batch's.
+    pub event: Option<String>,
+    #[param(inline)]
+    pub outcome: Option<Outcome>,
+    #[param(value_type = Option<String>)]
+    pub since: Option<When>,
+    /// Only entries with a greater `serial`.
+    pub after: Option<u64>,
+    pub limit: Option<usize>,
+    pub cursor: Option<String>,
+}
+
+pub(super) fn verdicts(wanted: Option<Outcome>) -> Vec<Verdict> {
+    let all = [Verdict::Delivered, Verdict::Failed, Verdict::Purged];
+    all.into_iter().filter(|verdict| wanted.is_none_or(|wanted| wanted == (*verdict).into())).collect()
+}
+
+/// Attempts, newest first.
+pub async fn list(caller: &Caller, query: AttemptQuery) -> Result<Page<AttemptView>, Refusal> {
+    let scope = caller.admit(Right::Read)?;
+    let size = page_size(query.limit)?;
+    let mut search = Search {
+        endpoint: query.endpoint,
+        tenant: scope.narrow(query.tenant)?,
+        verdicts: verdicts(query.outcome),
+        since: query.since.map(|since| since.0),
+        after_serial: query.after,
+        before_serial: query.cursor.map(|cursor| cursor.parse().map_err(|_| bad_cursor())).transpose()?,
+        limit: size + 1,
+        ..scope.search()
+    };
+    scope
+        .blocking(move |scope| {
+            let store = &*scope.daemon.store;
+            if let Some(id) = query.event {
+                search.events = Some(scope.events_with_id(&id)?).filter(|events| !events.is_empty());
+                search.delivery_id = search.events.is_none().then_some(id);
+            }
+            // Whose name it is now must make no difference to a tenant.
+            if let Some(name) = search.endpoint.as_ref().filter(|_| !scope.is_operator()) {
+                scope.queue(name)?;
+            }
+            let mut found = store.attempts(&search)?;
+            // The history outlives an endpoint, so an unknown name is an error only if nothing has it.
+            if let Some(name) = search.endpoint.filter(|_| found.is_empty()) {
+                scope.queue(&name)?;
+            }
+            let next = (found.len() > size).then(|| found[size - 1].serial.to_string());
+            found.truncate(size);
+            let items =
+                found.into_iter().map(|found| AttemptView::found(store, found)).collect::<Result<_, _>>()?;
+            Ok(Page { items, next })
+        })
+        .await
+}

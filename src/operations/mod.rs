@@ -1,0 +1,42 @@
+//! All that can be asked of the daemon, besides taking events. The API's routes and the pages call these plain
+//! functions, and have no other way to it.
+//!
+//! Each takes a [`Caller`], which shows the daemon only through `Caller::admit`, for looking, or `Caller::perform`,
+//! for acting. So no route can skip rights, limits, `Idempotency-Key`, `If-Match` or the log.
+
+pub mod attempts;
+mod caller;
+mod comapi;
+pub mod commands;
+mod conditions;
+pub mod dead;
+pub mod endpoints;
+pub mod event_list;
+pub mod event_types;
+pub mod events;
+pub mod exchange;
+pub mod labels;
+pub mod links;
+pub mod lookup;
+pub mod metrics;
+pub mod paging;
+pub mod pending;
+pub mod preview;
+pub mod rate_limit;
+pub mod registration;
+pub mod resend;
+mod scope;
+mod service;
+pub mod sessions;
+mod severity;
+pub mod slowdown;
+pub mod status;
+pub mod tokens;
+pub mod waiting;
+
+pub use caller::Caller;
+use caller::{Action, Right};
+pub use conditions::{Conditions, Idempotency};
+use scope::Scope;
+pub use service::Service;
+pub use severity::{HasSeverity, Severity};
