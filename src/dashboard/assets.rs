@@ -1,4 +1,4 @@
-//! Styles, the script and the logo, which need no token.
+//! Styles, the scripts and the logo, which need no token.
 
 use axum::Router;
 use axum::extract::State;
@@ -9,8 +9,13 @@ use http::header::CONTENT_TYPE;
 use super::Shared;
 
 pub fn router() -> Router<Shared> {
-    let script = async || ([(CONTENT_TYPE, "text/javascript; charset=utf-8")], include_str!("script.js"));
-    Router::new().route("/style.css", get(style)).route("/script.js", get(script)).route("/logo", get(logo))
+    let script =
+        |text: &'static str| get(async move || ([(CONTENT_TYPE, "text/javascript; charset=utf-8")], text));
+    Router::new()
+        .route("/style.css", get(style))
+        .route("/script.js", script(include_str!("script.js")))
+        .route("/link.js", script(include_str!("link.js")))
+        .route("/logo", get(logo))
 }
 
 async fn style(State(site): State<Shared>) -> Response {

@@ -1,7 +1,8 @@
 //! What surrounds every page, and the pages that have no content of their own.
 
 use axum::response::{Html, IntoResponse, Response};
-use http::StatusCode;
+use http::header::PRAGMA;
+use http::{HeaderMap, StatusCode};
 use maud::{DOCTYPE, Markup, html};
 
 use super::Site;
@@ -46,6 +47,7 @@ impl Site {
                     link rel="stylesheet" href="style.css";
                     link rel="icon" href="logo";
                     script type="module" src="script.js" {}
+                    link rel="modulepreload" href="link.js";
                 }
                 body { (body) }
             }
@@ -54,11 +56,13 @@ impl Site {
     }
 
     /// What a browser gets first. The script then asks for the real page, with the token of the link.
-    pub fn entrance(&self) -> Response {
+    pub fn entrance(&self, request: &HeaderMap) -> Response {
+        let is_forced_reload = request.get(PRAGMA).is_some_and(|pragma| pragma == "no-cache");
         let text = html! {
+            @if is_forced_reload { template #forced-reload {} }
             noscript { p { "These pages need JavaScript." } }
             p #no-link hidden {
-                "This page opens only through a link from your application. Go back there, and open it again."
+                "This page opens only through a link from your application. Open it again from there."
             }
         };
         self.document(StatusCode::OK, "Welcome", self.notice(text))
@@ -92,6 +96,7 @@ impl Visit {
             a.skip href={ (self.here) "#content" } { "Skip to the content" }
             header.top {
                 a.brand href="./" { (self.site.brand()) }
+                @if let Some(tenant) = self.caller.tenant() { span.tenant title=(tenant) { (tenant) } }
                 nav aria-label="Sections" {
                     @let is_home = matches!(section, "" | "add" | "endpoints");
                     a href="./" aria-current=[is_home.then_some("page")] { (self.home_title()) }

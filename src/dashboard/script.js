@@ -1,10 +1,14 @@
 // Keeps the parts marked `data-live` fresh. In the portal it also loads every page, with the link's token
 // in a header: a frame may be denied cookies and storage, and a token in a URL would reach logs.
 
+import * as link from "./link.js";
+
 const REFRESH_MS = 5000;
 const isPortal = "portal" in document.documentElement.dataset;
-/** @type {string | undefined} */
-let token;
+/** The portal's first page, which shows nothing of any tenant. */
+const entrance = { title: document.title, body: document.body.cloneNode(true) };
+/** The `link.grant` that the page was loaded with. @type {string | undefined} */
+let shownGrant;
 /** Grows with each page, so that a late answer is not shown over a newer one. */
 let visits = 0;
 
@@ -14,9 +18,9 @@ let visits = 0;
  * @returns {Promise<{response: Response, page: Document}>}
  */
 async function load(url, options = {}) {
-  const headers = { ...options.headers, ...(token && { Authorization: `Bearer ${token}` }) };
+  const headers = { ...options.headers, ...(link.token && { Authorization: `Bearer ${link.token}` }) };
   const response = await fetch(url, { ...options, headers, credentials: isPortal ? "omit" : "same-origin" });
-  if (response.status === 401) parent.postMessage({ type: "hookspool.expired" }, "*");
+  if (response.status === 401) link.renew().then(() => document.querySelector("main.login") && link.announceExpiry());
   return { response, page: new DOMParser().parseFromString(await response.text(), "text/html") };
 }
 
@@ -49,7 +53,7 @@ async function go(url, options = {}, takesFocus = true) {
     if (!page.querySelector("main")) throw new Error(`HTTP ${response.status}`);
     // A page that answers a form has no address of its own.
     const hasAddress = options.method !== "post" || response.redirected;
-    if (hasAddress && response.url !== location.href) history.pushState({ token }, "", response.url);
+    if (hasAddress && response.url !== location.href) history.pushState({ grant: link.grant }, "", response.url);
     show(page);
     const wanted = document.querySelector("[autofocus]");
     scrollTo(0, 0);
@@ -61,21 +65,34 @@ async function go(url, options = {}, takesFocus = true) {
   }
 }
 
-/** The token moves from the address into the history entry, where it outlives a reload. */
-function enter() {
-  token = location.hash.startsWith("#hsp_") ? location.hash.slice(1) : (history.state?.token ?? token);
-  if (!token) return document.getElementById("no-link")?.removeAttribute("hidden");
-  history.replaceState({ token }, "", location.pathname + location.search);
+function clear() {
+  visits++;
+  shownGrant = undefined;
+  show({ title: entrance.title, body: entrance.body.cloneNode(true) });
+}
+
+/** Shows the page of the present history entry. An entry that another tenant made leads to the first page. */
+async function enter() {
+  if (link.grant !== shownGrant) clear();
+  if (!link.token) {
+    await link.renew();
+    if (link.token) return;
+    document.getElementById("no-link").hidden = false;
+    return link.announceExpiry();
+  }
+  const isForeign = (history.state?.grant ?? link.grant) !== link.grant;
+  shownGrant = link.grant;
+  history.replaceState({ grant: link.grant }, "", isForeign ? document.baseURI : location.href);
   go(location.href, {}, false);
 }
 
 /** @param {MouseEvent} event */
 function follow(event) {
-  const link = event.target.closest("a[href]");
-  if (!link || link.origin !== location.origin) return;
+  const anchor = event.target.closest("a[href]");
+  if (!anchor || anchor.origin !== location.origin) return;
   event.preventDefault();
-  if (link.matches(".skip")) document.querySelector("main").focus();
-  else go(link.href);
+  if (anchor.matches(".skip")) document.querySelector("main").focus();
+  else go(anchor.href);
 }
 
 /** @param {SubmitEvent} event */
@@ -124,7 +141,14 @@ document.addEventListener("click", copy);
 if (isPortal) {
   document.addEventListener("click", follow);
   document.addEventListener("submit", submit);
-  addEventListener("popstate", enter);
+  addEventListener("popstate", () => (link.take(false), enter()));
+  // The back-forward cache would bring the page back as it is, perhaps to another account.
+  addEventListener("pagehide", () => (link.forget(), clear()));
+  addEventListener("pageshow", ({ persisted }) => persisted && (link.take(true), enter()));
+  link.changes.addEventListener("change", () => (link.grant !== shownGrant || document.querySelector("main.login")) && enter());
+  // Firefox restores a frame's address on a reload too, unless the reload is forced.
+  const arrival = performance.getEntriesByType("navigation")[0]?.type;
+  link.take(arrival === "back_forward" || (arrival === "reload" && !document.getElementById("forced-reload")));
   enter();
 }
 for (;;) {

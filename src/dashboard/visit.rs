@@ -78,7 +78,9 @@ impl FromRequestParts<Shared> for Visit {
                 let admitted = parts.extensions.remove::<Result<Caller, Refusal>>();
                 match admitted.unwrap_or_else(|| Err(Code::Unauthorized.because("give a token"))) {
                     Ok(caller) => (caller, Sha256::digest(credentials.unwrap_or_default()).into(), None),
-                    Err(_) if credentials.is_none() && parts.method.is_safe() => return Err(site.entrance()),
+                    Err(_) if credentials.is_none() && parts.method.is_safe() => {
+                        return Err(site.entrance(&parts.headers));
+                    }
                     Err(refusal) => return Err(site.turn_away(&refusal)),
                 }
             }

@@ -16,7 +16,7 @@ import { chromium } from "playwright-core";
 const { HOOKSPOOL, CHROMIUM, SCREENSHOTS } = process.env;
 export const MARKUP = '<script>document.title = "taken"</script>';
 export const dir = mkdtempSync(`${tmpdir()}/hookspool-`);
-const cleanups = [() => rmSync(dir, { recursive: true, maxRetries: 5 })];
+export const cleanups = [() => rmSync(dir, { recursive: true, maxRetries: 5 })];
 
 after(async () => {
   for (const cleanup of cleanups.reverse()) await cleanup();
@@ -61,10 +61,18 @@ export async function startDaemon(config) {
   return last;
 }
 
+/** No name but `localhost` resolves, and the browser makes no requests of its own. */
+export const CHROMIUM_ARGS = [
+  "--host-resolver-rules=MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+  "--disable-background-networking",
+  "--disable-component-update",
+  "--disable-sync",
+  "--test-third-party-cookie-phaseout",
+];
+
 /** `complaints` collects broken policies, errors of scripts, and requests to other origins. */
 export async function openBrowser(origins, viewport) {
-  const args = ["--host-resolver-rules=MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--test-third-party-cookie-phaseout"];
-  const browser = await chromium.launch({ executablePath: CHROMIUM, args });
+  const browser = await chromium.launch({ executablePath: CHROMIUM, args: CHROMIUM_ARGS });
   cleanups.push(() => browser.close());
   const [page, complaints] = [await browser.newPage({ viewport }), []];
   page.on("request", (request) => origins.includes(new URL(request.url()).origin) || complaints.push(request.url()));

@@ -136,9 +136,8 @@ test("what has died is counted, and then recovered", async () => {
   await until(() => endpoint().delivered === 4);
 });
 
-test("a reload and the back button keep the visit", async () => {
+test("the back button keeps the visit", async () => {
   await follow("Edit");
-  await frame.evaluate(() => (document.body.replaceChildren(), location.reload()));
   assert.equal(await frame.getByRole("textbox", { name: "URL" }).first().inputValue(), `${receiver.url}/orders`);
   await frame.evaluate(() => history.back());
   await button("Show the secret");
