@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use compact_str::CompactString;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use sha2::{Digest, Sha256};
 
 use super::answer::Answer;
 use super::machine::{Dispatch, Envelope, Failure, Settings, Symptom};
@@ -13,8 +11,7 @@ use super::{answer, attempt_span, quick_reply};
 use crate::basics::text::clipped;
 use crate::basics::time::WallTime;
 use crate::config::Endpoint;
-use crate::event::{Event, Id};
-use crate::format::{self, Message};
+use crate::format::{self, Content};
 use crate::processor;
 use crate::spool::Spool;
 use crate::store::{Attempt, Fingerprint, Item, Runs, Verdict};
@@ -22,6 +19,7 @@ use crate::telemetry::AttemptTrace;
 use crate::transport::{BodyWait, Client, Post, Posted, Response};
 
 const CHALLENGE_LENGTH: usize = 64;
+const CONTEXT_FITS: &str = "loading an endpoint proves that its context fits its format";
 
 /// A larger body is joined and signed in a slice of its tenant's processor time.
 const LARGEST_INLINE_BODY: usize = 128 << 10;
@@ -49,7 +47,7 @@ pub struct Sent {
 }
 
 struct Outgoing {
-    envelope: Envelope,
+    content: Content,
     events: Runs,
     attempt: u32,
     trace: AttemptTrace,
@@ -71,18 +69,21 @@ impl Sender {
         let events = items.iter().map(|item| item.seq).collect();
         let (accepted_at, tenant) = (items[0].prepared.accepted_at, items[0].prepared.tenant.clone());
         let may_reply = self.endpoint.wire.format.conventions().quick_replies && !items[0].wait.own;
-        let envelope = if is_batch {
+        let content = if is_batch {
             let size = items.iter().map(|item| item.prepared.body.len()).sum();
-            self.work_on_body(size, || self.batch(&items)).await
+            self.work_on_body(size, || {
+                Content::batch(&self.endpoint.name, &Vec::from_iter(items.iter().map(content_of)))
+            })
+            .await
         } else {
-            items[0].prepared.clone()
+            content_of(&items[0])
         };
         let contexts = items.iter().map(|item| item.prepared.traceparent);
         let trace = AttemptTrace::begin(&self.spool.tracer, contexts, is_batch);
         drop(items);
         let has_reply = |headers: &HeaderMap| may_reply && quick_reply::is_announced(headers);
         let (mut sent, response) =
-            self.send(Outgoing { envelope, events, attempt, trace, started }, has_reply).await;
+            self.send(Outgoing { content, events, attempt, trace, started }, has_reply).await;
         if let Some(response) = response.filter(|response| sent.reply.is_ok() && has_reply(&response.headers))
         {
             let (name, id) = (&self.endpoint.name, &sent.attempt.delivery_id);
@@ -95,17 +96,15 @@ impl Sender {
     }
 
     pub async fn test(&self) -> Sent {
-        let mut envelope = self.unstored(self.endpoint.wire.test());
-        if self.endpoint.policy.batch.is_some() {
-            envelope.body = [b"[", &*envelope.body, b"]"].concat().into();
-        }
-        self.send(self.check(envelope), |_| false).await.0
+        let Endpoint { name, wire, policy, .. } = &*self.endpoint;
+        let content = wire.test().expect(CONTEXT_FITS).alone(name, policy.batch.is_some());
+        self.send(self.check(content), |_| false).await.0
     }
 
     pub async fn handshake(&self) -> Sent {
         let challenge = format::random_text(CHALLENGE_LENGTH);
-        let envelope = self.unstored(self.endpoint.wire.handshake(&challenge));
-        let (mut sent, response) = self.send(self.check(envelope), |_| true).await;
+        let content = self.endpoint.wire.handshake(&challenge).expect(CONTEXT_FITS);
+        let (mut sent, response) = self.send(self.check(content), |_| true).await;
         if sent.reply.is_ok()
             && !response.is_some_and(|response| format::answers_challenge(&response.body, &challenge))
         {
@@ -130,43 +129,15 @@ impl Sender {
         Box::pin(processor::slice(self.endpoint.queue.tenant().name(), |_| work())).await
     }
 
-    /// Its id follows from its members, so it is the same on every retry and after any restart.
-    fn batch(&self, items: &[Item<Envelope>]) -> Envelope {
-        let mut digest = Sha256::new_with_prefix(&*self.endpoint.name);
-        let mut body =
-            Vec::with_capacity(items.iter().map(|item| item.prepared.body.len() + 1).sum::<usize>() + 1);
-        for Item { seq, prepared, .. } in items {
-            digest.update(seq.to_le_bytes());
-            digest.update(prepared.id.as_bytes());
-            body.push(if body.is_empty() { b'[' } else { b',' });
-            body.extend_from_slice(&prepared.body);
-        }
-        body.push(b']');
-        let first = &items[0].prepared;
-        let is_mixed = items.iter().any(|item| item.prepared.kind != first.kind);
-        Envelope {
-            id: Id::from_iter(["batch_", &hex::encode(&digest.finalize()[..16])]),
-            kind: if is_mixed { CompactString::const_new("batch") } else { first.kind.clone() },
-            tenant: None,
-            accepted_at: first.accepted_at,
-            traceparent: None,
-            body: body.into(),
-        }
-    }
-
     /// `needs_body` says of an answer whether its body is worth waiting for.
     async fn send(
         &self,
         outgoing: Outgoing,
         needs_body: impl Fn(&HeaderMap) -> bool + Sync,
     ) -> (Sent, Option<Response>) {
-        let Outgoing { envelope: Envelope { id, kind, body, .. }, events, attempt: number, trace, started } =
-            outgoing;
-        let sign = || {
-            let (endpoint, seq, at) = (&self.endpoint.name, events.span().start, WallTime::now());
-            (at, self.sign(&Message { endpoint, id: &id, seq, kind: &kind, body: &body, at }))
-        };
-        let (at, mut headers) = self.work_on_body(body.len(), sign).await;
+        let Outgoing { content, events, attempt: number, trace, started } = outgoing;
+        let (at, mut headers) = self.work_on_body(content.body.len(), || self.sign(&content)).await;
+        let Content { id, kind, body, .. } = content;
         let is_configured = |name: &HeaderName| {
             self.endpoint.target.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name.as_str()))
         };
@@ -208,23 +179,22 @@ impl Sender {
         (Sent { attempt, reply, accepted_at: None, queued }, response)
     }
 
-    fn sign(&self, message: &Message) -> Vec<(HeaderName, HeaderValue)> {
-        let (wire, mut headers) = (&self.endpoint.wire, Vec::with_capacity(4));
+    fn sign(&self, content: &Content) -> (WallTime, Vec<(HeaderName, HeaderValue)>) {
+        let (at, mut headers) = (WallTime::now(), Vec::with_capacity(4));
         // Types, the prefix, and the ids of formats that put them here are all printable ASCII.
-        wire.format.sign(message, wire, &mut |name, value| {
+        content.sign(&self.endpoint.name, &self.endpoint.wire, at, &mut |name, value| {
             headers.extend(name.parse().ok().zip(value.parse().ok()))
         });
-        headers
+        (at, headers)
     }
 
     /// A test or a handshake, which is of no producer's trace.
-    fn check(&self, envelope: Envelope) -> Outgoing {
+    fn check(&self, content: Content) -> Outgoing {
         let trace = AttemptTrace::begin(&self.spool.tracer, std::iter::empty(), false);
-        Outgoing { envelope, events: Runs::default(), attempt: 1, trace, started: Instant::now() }
+        Outgoing { content, events: Runs::default(), attempt: 1, trace, started: Instant::now() }
     }
+}
 
-    fn unstored(&self, rendered: Result<(Event, Vec<u8>), String>) -> Envelope {
-        let (event, body) = rendered.expect("loading an endpoint proves that its context fits its format");
-        Envelope::new(self.endpoint.wire.id_of(&event), &event, body.into())
-    }
+fn content_of(Item { seq, prepared, .. }: &Item<Envelope>) -> Content {
+    Content { id: prepared.id.clone(), seq: *seq, kind: prepared.kind.clone(), body: prepared.body.clone() }
 }

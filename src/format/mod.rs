@@ -4,6 +4,7 @@ mod catalogue;
 mod channelio;
 mod channelx;
 mod comapi;
+mod content;
 mod context;
 mod github;
 mod keys;
@@ -20,6 +21,7 @@ use std::time::Duration;
 use http::HeaderMap;
 
 pub use catalogue::{Catalogue, EventType, Filter};
+pub use content::{Content, looks_like_batch};
 use context::Context;
 pub use keys::{Key, Keys, SecretRule, new_signing_key, random_text, stray_text};
 pub use wire::{Wire, answers_challenge, challenge_in};

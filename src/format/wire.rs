@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::HeaderValue;
 
 use super::wire_id::wire_id;
-use super::{Context, Format, Keys, Message};
+use super::{Content, Context, Format, Keys, Message};
 use crate::basics::time::WallTime;
 use crate::event::{Event, Id};
 use crate::json::{self, Style};
@@ -67,6 +67,15 @@ impl Wire {
         self.templated(event, &variables)
     }
 
+    /// As [`Self::envelope`], with what a request needs besides.
+    pub fn content(&self, event: &Event) -> Result<Content, String> {
+        self.envelope(event).map(|body| self.content_with(event, body))
+    }
+
+    fn content_with(&self, event: &Event, body: Vec<u8>) -> Content {
+        Content { id: self.id_of(event), seq: event.seq, kind: event.kind.into(), body: body.into() }
+    }
+
     fn templated(&self, event: &Event, variables: &Variables) -> Result<Vec<u8>, String> {
         let Some(template) = &self.template else { return self.wrapped(event) };
         let payload = template.render(variables);
@@ -87,23 +96,21 @@ impl Wire {
         }
     }
 
-    pub fn handshake(&self, challenge: &str) -> Result<(Event<'static>, Vec<u8>), String> {
-        let (event, payload) =
-            (Event::unstored(VERIFY_TYPE, ""), serde_json::json!({ "challenge": challenge }));
-        let carrier = Event { payload: &payload.to_string(), ..event.clone() };
-        let body = self.format.handshake(&carrier, &self.context_for(&carrier), challenge)?;
-        Ok((event, self.styled(body.finish())?))
+    pub fn handshake(&self, challenge: &str) -> Result<Content, String> {
+        let payload = serde_json::json!({ "challenge": challenge }).to_string();
+        let event = Event::unstored(VERIFY_TYPE, &payload);
+        let body = self.format.handshake(&event, &self.context_for(&event), challenge)?;
+        Ok(self.content_with(&event, self.styled(body.finish())?))
     }
 
     /// A template that needs fields which a test event lacks is left out.
-    pub fn test(&self) -> Result<(Event<'static>, Vec<u8>), String> {
+    pub fn test(&self) -> Result<Content, String> {
         let event = Event::unstored(TEST_TYPE, "");
         let payload =
             serde_json::json!({ "message": "A test event from hookspool", "testTimestamp": event.timestamp });
-        let carrier = Event { payload: &payload.to_string(), ..event.clone() };
-        let body =
-            self.templated(&carrier, &Variables::of_event(&carrier)).or_else(|_| self.wrapped(&carrier))?;
-        Ok((event, body))
+        let event = Event { payload: &payload.to_string(), ..event };
+        let body = self.templated(&event, &Variables::of_event(&event)).or_else(|_| self.wrapped(&event))?;
+        Ok(self.content_with(&event, body))
     }
 
     /// The names of the headers that the format sets, in their customary case.

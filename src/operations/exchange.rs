@@ -9,7 +9,7 @@ use super::{Caller, Right, Scope};
 use crate::basics::text::quoted;
 use crate::config::Origin;
 use crate::event::{Code, Refusal};
-use crate::format::Message;
+use crate::format::{Content, looks_like_batch};
 use crate::store::{Found, Search, Verdict};
 use crate::transport::HIDDEN;
 
@@ -80,28 +80,19 @@ fn rebuild(scope: &Scope, found: &Found) -> Result<Result<ShownRequest, String>,
     let (mut envelopes, mut is_batch) = (Vec::new(), attempt.events.count() > 1);
     scope.daemon.store.read_events(&attempt.events, &mut |event| {
         is_batch |=
-            attempt.delivery_id.starts_with("batch_") && *attempt.delivery_id != *endpoint.wire.id_of(event);
-        envelopes.push(endpoint.wire.envelope(event));
+            looks_like_batch(&attempt.delivery_id) && *attempt.delivery_id != *endpoint.wire.id_of(event);
+        envelopes.push(endpoint.wire.content(event));
     })?;
     if (envelopes.len() as u64) < attempt.events.count() {
         return cannot("not all of its events are still kept");
     }
-    let mut body = match envelopes.into_iter().collect::<Result<Vec<_>, _>>() {
-        Ok(envelopes) => envelopes.join(&b','),
+    let content = match envelopes.into_iter().collect::<Result<Vec<_>, _>>() {
+        Ok(members) if is_batch => Content::batch(&endpoint.name, &members),
+        Ok(mut alone) => alone.remove(0),
         Err(why) => return cannot(&why),
     };
-    if is_batch {
-        body = [b"[", &*body, b"]"].concat();
-    }
-    let message = Message {
-        endpoint: &endpoint.name,
-        id: &attempt.delivery_id,
-        seq: attempt.events.span().start,
-        kind: &attempt.kind,
-        body: &body,
-        at: attempt.at,
-    };
-    let mut request = ShownRequest::of(endpoint, &message);
+    let content = Content { id: attempt.delivery_id.as_str().into(), ..content };
+    let mut request = ShownRequest::of(endpoint, &content, attempt.at);
     // Whoever has a signature can repeat the request, so it is for those who may know the secret.
     if !scope.is_operator() && (!scope.may_manage() || endpoint.origin == Origin::File) {
         for name in endpoint.wire.header_names() {

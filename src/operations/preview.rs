@@ -9,7 +9,7 @@ use super::{Caller, Right, registration};
 use crate::basics::time::WallTime;
 use crate::config::{Config, Endpoint};
 use crate::event::{Code, Draft, Event, Id, Refusal, parse_one, with_data_decoded};
-use crate::format::Message;
+use crate::format::Content;
 use crate::processor;
 use crate::routing::Router;
 
@@ -70,27 +70,26 @@ impl Preview {
         let (wire, event) = (&endpoint.wire, as_if_accepted(draft));
         let would_die =
             |why| Code::InvalidField.because(format!("the event would go to the dead queue: {why}"));
-        let mut body = wire.envelope(&event).map_err(would_die)?;
-        if endpoint.policy.batch.is_some() {
-            body = [b"[", &*body, b"]"].concat();
-        }
-        let (id, at) = (wire.id_of(&event), WallTime::now());
-        let message =
-            Message { endpoint: &endpoint.name, id: &id, seq: 0, kind: event.kind, body: &body, at };
+        let content =
+            wire.content(&event).map_err(would_die)?.alone(&endpoint.name, endpoint.policy.batch.is_some());
         let alone = Router::new(vec![(endpoint.name.clone(), endpoint.interest.clone())], &config.catalogue);
         Ok(Self {
             wanted: !alone.decision(draft).finish().is_empty(),
-            request: ShownRequest::of(endpoint, &message),
+            request: ShownRequest::of(endpoint, &content, WallTime::now()),
         })
     }
 }
 
 impl ShownRequest {
-    pub(super) fn of(Endpoint { target, wire, .. }: &Endpoint, message: &Message) -> Self {
+    pub(super) fn of(
+        Endpoint { name, target, wire, .. }: &Endpoint,
+        content: &Content,
+        at: WallTime,
+    ) -> Self {
         let mut headers: serde_json::Map<_, _> =
             target.shown_headers().into_iter().map(|(name, value)| (name, value.into())).collect();
-        wire.format.sign(message, wire, &mut |name, value| _ = headers.insert(name.into(), value.into()));
-        let body = String::from_utf8_lossy(message.body).into();
+        content.sign(name, wire, at, &mut |name, value| _ = headers.insert(name.into(), value.into()));
+        let body = String::from_utf8_lossy(&content.body).into();
         Self { method: "POST".into(), url: target.url.to_string(), headers, body }
     }
 }
@@ -102,6 +101,7 @@ fn as_if_accepted<'a>(draft: &'a Draft) -> Event<'a> {
         timestamp: draft.timestamp.unwrap_or(usual.timestamp),
         tenant: draft.tenant.as_deref(),
         context: draft.context.as_deref(),
+        key: draft.key.as_deref(),
         source: draft.source.as_deref(),
         ..usual
     }
