@@ -1,24 +1,19 @@
 //! The routes that make an endpoint do something.
 
 use axum::Json;
-use serde::Deserialize;
 use serde_json::value::RawValue;
-use utoipa::ToSchema;
 
 use super::endpoints::Tagged;
 use super::{Answer, Given, Named};
 use crate::event::Refusal;
 use crate::operations::Caller;
 use crate::operations::attempts::AttemptView;
-use crate::operations::commands::{self, Period};
+use crate::operations::bulk::Count;
+use crate::operations::commands;
 use crate::operations::endpoints::EndpointView;
-use crate::operations::paging::Count;
 use crate::operations::preview::{self, Preview};
-
-/// Someone who thinks that a purge can be narrowed must not lose everything.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct NoKeys {}
+use crate::operations::purge::{self, Purge};
+use crate::operations::replay::{self, Period};
 
 /// Holds the endpoint's events.
 #[utoipa::path(
@@ -86,14 +81,14 @@ pub async fn preview(
     responses((status = OK, description = "Done", body = Count)),
 )]
 pub async fn replay(caller: Caller, Named(name): Named, Given(period): Given<Period>) -> Answer<Count> {
-    commands::replay(&caller, name, period).await.map(Json)
+    replay::replay(&caller, name, period).await.map(Json)
 }
 
-/// Drops the pending events. A removed endpoint loses its dead ones too, and is then gone.
+/// Drops pending events. A removed endpoint loses its dead ones too, and is gone once it has none.
 #[utoipa::path(
-    post, path = "/v1/endpoints/{name}/purge", operation_id = "purge_pending", request_body = Option<NoKeys>,
+    post, path = "/v1/endpoints/{name}/purge", operation_id = "purge_pending", request_body = Option<Purge>,
     params(("name" = String, Path)), responses((status = OK, description = "Done", body = Count)),
 )]
-pub async fn purge(caller: Caller, Named(name): Named, Given(NoKeys {}): Given<NoKeys>) -> Answer<Count> {
-    commands::purge(&caller, name).await.map(Json)
+pub async fn purge(caller: Caller, Named(name): Named, Given(chosen): Given<Purge>) -> Answer<Count> {
+    purge::purge(&caller, name, chosen).await.map(Json)
 }

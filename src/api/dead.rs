@@ -4,8 +4,9 @@ use axum::Json;
 
 use super::{Answer, Given, Params};
 use crate::operations::Caller;
+use crate::operations::bulk::Count;
 use crate::operations::dead::{self, DeadEvent, DeadQuery, Selection};
-use crate::operations::paging::{Count, Page};
+use crate::operations::paging::Page;
 
 /// Dead events, by endpoint and then oldest first.
 #[utoipa::path(
@@ -25,7 +26,7 @@ pub async fn replay(caller: Caller, Given(selection): Given<Selection>) -> Answe
     dead::replay(&caller, selection).await.map(Json)
 }
 
-/// Drops dead events for good.
+/// Drops dead events.
 #[utoipa::path(
     post, path = "/v1/dead/purge", operation_id = "purge_dead", request_body = Selection,
     responses((status = OK, description = "Done", body = Count)),

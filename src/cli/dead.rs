@@ -2,13 +2,15 @@
 
 use clap::{ArgGroup, Args, Subcommand};
 
+use super::bulk::{Bulk, show_count};
 use super::client::{Client, parse};
 use super::{Exit, Globals, Outcome, flag_values, output};
 use crate::basics::text::{count, excerpt, printable};
 use crate::json;
+use crate::operations::bulk::Count;
 use crate::operations::dead::{DeadQuery, DeathView, Selection};
 use crate::operations::events::EventBody;
-use crate::operations::paging::{Count, Page, When};
+use crate::operations::paging::{Page, When};
 
 /// List, replay, purge or export the events that could not be delivered
 #[derive(Subcommand)]
@@ -28,7 +30,7 @@ pub enum Command {
     },
     /// Queue dead events again, with the same ids
     Replay(Choice),
-    /// Drop dead events permanently
+    /// Drop dead events
     Purge {
         #[command(flatten)]
         choice: Choice,
@@ -54,16 +56,18 @@ pub struct Filter {
 }
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("which").required(true).multiple(true).args(["ids", "endpoint", "tenant", "since", "all"]))]
+#[command(group = ArgGroup::new("which").required(true).multiple(true).args(["ids", "endpoint", "tenant", "kind", "since", "until", "all"]))]
 pub struct Choice {
     /// Only these events
     #[arg(value_name = "ID")]
     ids: Vec<String>,
-    /// Only those of this type among those ids
-    #[arg(long = "type", value_name = "TYPE", requires = "ids")]
-    kind: Option<String>,
     #[command(flatten)]
     filter: Filter,
+    /// Only those that died before then
+    #[arg(long, value_name = "WHEN", value_parser = flag_values::when)]
+    until: Option<When>,
+    #[command(flatten)]
+    bulk: Bulk,
     /// Every dead event
     #[arg(long)]
     all: bool,
@@ -83,9 +87,15 @@ impl Filter {
 
 impl Choice {
     fn selection(self) -> Selection {
-        let Self { ids, kind, filter: Filter { tenant, endpoint, since }, all } = self;
+        let Self {
+            ids,
+            filter: Filter { tenant, endpoint, since },
+            until,
+            bulk: Bulk { kind, upto, dry_run },
+            all,
+        } = self;
         let ids = Some(ids).filter(|ids| !ids.is_empty());
-        Selection { endpoint, tenant, kind, since, all, ids, dry_run: false }
+        Selection { endpoint, tenant, kind, since, until, upto, all, ids, sequence: None, dry_run }
     }
 }
 
@@ -94,7 +104,7 @@ fn apply(client: &Client, path: &str, selection: &Selection, done: &str) -> Outc
         0 if selection.ids.is_some() => {
             Err(Exit::No.because("no such event is dead; `hookspool show ID` says where it is"))
         }
-        events => output::line(format!("{done} {}", count(events, "event"))),
+        _ => show_count(done, changed),
     })
 }
 
@@ -102,15 +112,22 @@ impl Command {
     pub fn run(self, globals: &Globals) -> Outcome {
         let client = Client::admin(globals)?;
         match self {
-            Self::List { filter, limit } => client.get("/v1/dead", &filter.query(limit))?.show(list),
+            Self::List { filter, limit } => {
+                let is_filtered =
+                    filter.tenant.is_some() || filter.endpoint.is_some() || filter.since.is_some();
+                client.get("/v1/dead", &filter.query(limit))?.show(|page| list(page, is_filtered))
+            }
             Self::Replay(choice) => apply(&client, "/v1/dead/replay", &choice.selection(), "Replayed"),
             Self::Purge { choice, yes } => {
-                let selection = choice.selection();
-                if !yes {
+                let mut selection = choice.selection();
+                if !yes && !selection.dry_run {
                     let counted =
                         client.post("/v1/dead/purge", &Selection { dry_run: true, ..selection.clone() })?;
-                    let events = count(parse::<Count>(&counted.text)?.count, "dead event");
-                    output::confirm(&format!("Drop {events} for good?"))?;
+                    let counted: Count = parse(&counted.text)?;
+                    let owner = selection.endpoint.as_ref().or(selection.tenant.as_ref());
+                    let owner = owner.map_or("all endpoints".into(), |owner| printable(owner));
+                    output::confirm(&format!("Drop {} of {owner}?", count(counted.count, "dead event")))?;
+                    selection.upto = counted.upto;
                 }
                 apply(&client, "/v1/dead/purge", &selection, "Purged")
             }
@@ -131,9 +148,9 @@ impl Command {
     }
 }
 
-fn list(page: Page<Box<serde_json::value::RawValue>>) -> Outcome {
+fn list(page: Page<Box<serde_json::value::RawValue>>, is_filtered: bool) -> Outcome {
     if page.items.is_empty() {
-        return output::line("Nothing is dead.");
+        return output::line(if is_filtered { "None match these filters." } else { "Nothing is dead." });
     }
     let mut rows = Vec::new();
     for item in &page.items {

@@ -8,13 +8,11 @@ use serde_json::{Map, Value, json};
 
 use super::client::{Client, parse};
 use super::preview::Sample;
-use super::{Exit, Failure, Globals, Outcome, flag_values, output};
-use crate::basics::text::{count, excerpt, printable, url_encoded};
+use super::{Exit, Failure, Globals, Outcome, bulk, flag_values, output};
+use crate::basics::text::{excerpt, printable, url_encoded};
 use crate::config::{Origin, read_secret};
 use crate::operations::attempts::{self, AttemptView};
-use crate::operations::commands::Period;
 use crate::operations::endpoints::{EndpointView, Listing, Secret, shows_secret};
-use crate::operations::paging::{Count, When};
 use crate::operations::registration::Rotation;
 
 /// List, add, change, test and pause endpoints
@@ -87,26 +85,21 @@ pub enum Command {
         #[arg(long, default_value = "24h", value_name = "DURATION", value_parser = flag_values::lifetime)]
         overlap: String,
     },
-    /// Send delivered events again
+    /// Send delivered and purged events again
     Replay {
         #[command(flatten)]
         name: Name,
-        /// Events accepted since a time, or a duration ago such as 2h
-        #[arg(long, value_name = "WHEN", value_parser = flag_values::when)]
-        since: When,
-        /// And before this time
-        #[arg(long, value_name = "WHEN", value_parser = flag_values::when)]
-        until: Option<When>,
+        #[command(flatten)]
+        events: bulk::Settled,
     },
     /// Write an endpoint's pending events as JSON Lines, which `send --file` reads
     Export(Name),
-    /// Drop an endpoint's pending events permanently
+    /// Drop an endpoint's pending events
     Purge {
         #[command(flatten)]
         name: Name,
-        /// Do not ask first
-        #[arg(short, long)]
-        yes: bool,
+        #[command(flatten)]
+        events: bulk::Pending,
     },
 }
 
@@ -203,8 +196,6 @@ fn unset_key(changes: &mut Map<String, Value>, dotted: &str) {
 impl Command {
     pub fn run(self, globals: &Globals) -> Outcome {
         let client = Client::admin(globals)?;
-        let counted =
-            |done| move |changed: Count| output::line(format!("{done} {}", count(changed.count, "event")));
         match self {
             Self::Secret(name) => client
                 .get(&name.path("/secret"), &())?
@@ -254,9 +245,7 @@ impl Command {
                 let rotation = Rotation { secret: None, overlap: Some(overlap.into()) };
                 client.post(&name.path("/rotate-secret"), &rotation)?.show(changed("Rotated the secret of"))
             }
-            Self::Replay { name, since, until } => client
-                .post(&name.path("/replay"), &Period { since, until, dry_run: false })?
-                .show(counted("Replayed")),
+            Self::Replay { name, events } => events.replay(&client, &name.path("/replay")),
             Self::Export(name) => {
                 let write = |event: &str| output::json(&crate::json::on_one_line(event)).map(|()| true);
                 client
@@ -267,18 +256,7 @@ impl Command {
                     )
                     .map(drop)
             }
-            Self::Purge { name, yes } => {
-                if !yes {
-                    let EndpointView { status, .. } = parse(&client.get(&name.path(""), &())?.text)?;
-                    let events = status.pending + if status.source.is_none() { status.dead } else { 0 };
-                    output::confirm(&format!(
-                        "Drop {} of {} for good?",
-                        count(events, "undelivered event"),
-                        name.name
-                    ))?;
-                }
-                client.post(&name.path("/purge"), &())?.show(counted("Purged"))
-            }
+            Self::Purge { name, events } => events.purge(&client, &name.path("/purge"), &name.name),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The command line. Each command's arguments and help stand beside its code.
 
+mod bulk;
 mod client;
 mod daemon;
 mod dead;

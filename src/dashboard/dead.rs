@@ -3,7 +3,7 @@
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::layout::Question;
+use super::actions::confirmation::{self, Confirmation, DROPPED};
 use super::posted::{Form, Posted};
 use super::visit::Visit;
 use super::widgets::{
@@ -12,6 +12,7 @@ use super::widgets::{
 use crate::api::Params;
 use crate::basics::text::count;
 use crate::event::{Code, Refusal};
+use crate::operations::bulk::Count;
 use crate::operations::dead::{self, DeadEvent, DeadQuery, Selection};
 use crate::operations::events::EventBody;
 use crate::operations::lookup::EventQuery;
@@ -93,43 +94,57 @@ pub async fn act(Posted(visit, mut form): Posted) -> Response {
     let back = form.untrimmed("back").unwrap_or_else(|| "dead".into());
     let is_purge = form.get("action") == Some("purge");
     let must_ask = !form.is_confirmed() && (is_purge || form.untrimmed("id").is_none());
-    let events = match apply(&visit, &mut form, is_purge, must_ask).await {
-        Ok(events) => events,
+    let counted = match apply(&visit, &mut form, is_purge, must_ask).await {
+        Ok(counted) => counted,
         Err(refusal) if refusal.code == Code::NotFound => return visit.page("Dead queue", Err(refusal)),
         Err(refusal) => return visit.go_to(&back, Err(refusal)),
     };
-    if events == 0 {
+    if counted.count == 0 {
         return visit.go_to(&back, Ok(note(Severity::Held, "No such event is dead.")));
     }
     if !must_ask {
-        let events = count(events, "event");
-        let done = if is_purge { format!("Dropped {events}.") } else { format!("Queued {events} again.") };
-        return visit.go_to(&back, Ok(note(Severity::Good, &done)));
+        let done = if is_purge { confirmation::dropped(&counted) } else { confirmation::queued(&counted) };
+        return visit.go_to(&back, Ok(done));
     }
-    let (button, consequence) = if is_purge {
-        ("Drop", "They leave the dead queue, and will not be delivered.")
+    let events = describe(&visit, &form, counted.count);
+    let confirmation = if is_purge {
+        Confirmation::new("Drop", events, DROPPED).destructive()
     } else {
-        ("Replay", "They keep their ids, and start their retries afresh.")
+        Confirmation::new("Replay", events, "They keep their ids, and start their retries afresh.")
     };
-    let title = format!("{button} {}?", count(events, "dead event"));
-    visit.ask(&Question { title, consequence, button, is_destructive: is_purge, back: &back }, &form)
+    confirmation.of_counted(counted, &mut form).ask(&visit, &form, &back)
 }
 
-async fn apply(visit: &Visit, form: &mut Form, is_purge: bool, dry_run: bool) -> Result<u64, Refusal> {
+/// Such as `70 dead events of crm that died since …`.
+fn describe(visit: &Visit, form: &Form, events: u64) -> String {
+    let owner = match (form.untrimmed("endpoint"), form.untrimmed("tenant")) {
+        (Some(endpoint), _) => visit.label(&endpoint),
+        (None, Some(tenant)) if visit.caller.is_operator() => format!("all endpoints of {tenant}"),
+        (None, _) => "all endpoints".into(),
+    };
+    let since = form.get("since").map(|since| format!(" that died since {since}")).unwrap_or_default();
+    format!("{} of {owner}{since}", count(events, "dead event"))
+}
+
+async fn apply(visit: &Visit, form: &mut Form, is_purge: bool, dry_run: bool) -> Result<Count, Refusal> {
     let selection = Selection {
         endpoint: form.untrimmed("endpoint"),
         ids: form.untrimmed("id").map(|id| vec![id]),
         tenant: form.untrimmed("tenant"),
         kind: form.untrimmed("type"),
+        sequence: form.get("sequence").and_then(|number| number.parse().ok()),
         since: form.time("since")?,
+        upto: confirmation::upto(form)?,
         all: true,
         dry_run,
+        ..Selection::default()
     };
     if let Some(since) = selection.since {
         form.fix_time("since", since);
     }
-    let caller = &visit.caller;
-    let changed =
-        if is_purge { dead::purge(caller, selection).await } else { dead::replay(caller, selection).await };
-    Ok(changed?.count)
+    if is_purge {
+        dead::purge(&visit.caller, selection).await
+    } else {
+        dead::replay(&visit.caller, selection).await
+    }
 }

@@ -84,6 +84,12 @@ impl Caller {
         Self { scope: Scope { conditions, ..self.scope } }
     }
 
+    /// For a page that knows the version of the endpoint that it showed.
+    pub fn if_match(&self, tag: Option<&str>) -> Self {
+        let conditions = Conditions { if_match: tag.map(Into::into), ..self.scope.conditions.clone() };
+        self.clone().with(conditions)
+    }
+
     /// `None` for the operator.
     pub fn tenant(&self) -> Option<&str> {
         self.scope.tenant()

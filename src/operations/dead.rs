@@ -8,15 +8,16 @@ use std::ops::ControlFlow;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::bulk::{Count, EventChoice, Upto, period, warnings_for};
 use super::events::EventBody;
-use super::paging::{Count, MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
+use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::rate_limit::Activity;
 use super::{Action, Caller, Right, Scope};
 use crate::basics::name::QueueId;
 use crate::basics::time::WallTime;
 use crate::delivery::Command;
 use crate::event::{Code, Refusal};
-use crate::store::{DeadChoice, Operate, QueueReport, Store};
+use crate::store::{DeadChoice, Operate, QueueReport, Runs, Store};
 
 #[derive(Serialize, ToSchema)]
 pub struct DeadEvent {
@@ -29,6 +30,9 @@ pub struct DeadEvent {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct DeathView {
     pub endpoint: String,
+    /// Tells the event from others with its id.
+    #[serde(default)]
+    pub sequence: u64,
     pub died_at: WallTime,
     pub attempts: u32,
     pub reason: String,
@@ -48,7 +52,7 @@ pub struct DeadQuery {
     pub cursor: Option<String>,
 }
 
-/// Those with dead events, of one endpoint or tenant if that is given.
+/// Of one endpoint or tenant, if that is given.
 fn queues(
     scope: &Scope,
     endpoint: Option<&str>,
@@ -59,17 +63,17 @@ fn queues(
         Some(name) => vec![scope.queue(name)?],
         None => scope.queues(tenant.clone())?,
     };
-    queues.retain(|queue| {
-        queue.dead > 0 && (tenant.is_none() || queue.id.tenant().name() == tenant.as_deref())
-    });
+    queues.retain(|queue| tenant.is_none() || queue.id.tenant().name() == tenant.as_deref());
     Ok(queues)
 }
 
 /// Dead events, by endpoint and then oldest first.
 pub async fn list(caller: &Caller, query: DeadQuery) -> Result<Page<DeadEvent>, Refusal> {
     let scope = caller.admit(Right::Read)?;
-    let (size, choice) =
-        (page_size(query.limit)?, DeadChoice { events: None, died_since: query.since.map(|since| since.0) });
+    let (size, choice) = (
+        page_size(query.limit)?,
+        DeadChoice { died: Some(period(query.since, None)?), ..DeadChoice::default() },
+    );
     scope
         .blocking(move |scope| {
             let store = &scope.daemon.store;
@@ -77,7 +81,8 @@ pub async fn list(caller: &Caller, query: DeadQuery) -> Result<Page<DeadEvent>, 
             let (first_seq, first_name) =
                 cursor.and_then(|(seq, name)| Some((seq.parse().ok()?, name))).ok_or_else(bad_cursor)?;
             let (mut items, mut bytes) = (Vec::new(), 0);
-            for QueueReport { id, name, .. } in queues(scope, query.endpoint.as_deref(), query.tenant)? {
+            let queues = queues(scope, query.endpoint.as_deref(), query.tenant)?;
+            for QueueReport { id, name, .. } in queues.into_iter().filter(|queue| queue.dead > 0) {
                 let from = match name.as_str().cmp(first_name) {
                     Ordering::Less => continue,
                     Ordering::Equal => first_seq,
@@ -89,8 +94,13 @@ pub async fn list(caller: &Caller, query: DeadQuery) -> Result<Page<DeadEvent>, 
                     }
                     bytes += event.size();
                     let (endpoint, reason) = (name.clone(), death.reason.to_string());
-                    let death =
-                        DeathView { endpoint, died_at: death.at.wall, attempts: death.attempts, reason };
+                    let death = DeathView {
+                        endpoint,
+                        sequence: event.seq,
+                        died_at: death.at.wall,
+                        attempts: death.attempts,
+                        reason,
+                    };
                     items.push(DeadEvent { death, event: EventBody::of(event) });
                     ControlFlow::Continue(())
                 })?;
@@ -109,14 +119,23 @@ pub async fn list(caller: &Caller, query: DeadQuery) -> Result<Page<DeadEvent>, 
 pub struct Selection {
     pub endpoint: Option<String>,
     pub ids: Option<Vec<String>>,
+    /// Only the one among `ids` that has this `sequence`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sequence: Option<u64>,
     /// Only this tenant's among `ids`. With no `ids`, only those of its endpoints.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tenant: Option<String>,
-    /// Only those of this type among `ids`.
+    /// `*` matches any run of characters.
     #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
     pub kind: Option<String>,
     /// Those that died since then.
     pub since: Option<When>,
+    /// Those that died before then.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<When>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub upto: Option<Upto>,
     #[serde(default)]
     pub all: bool,
     /// Only count them.
@@ -131,74 +150,71 @@ pub async fn replay(caller: &Caller, selection: Selection) -> Result<Count, Refu
 }
 
 async fn replay_selected(scope: &Scope, selection: Selection) -> Result<Count, Refusal> {
-    if selection.dry_run {
-        return count(scope, selection).await;
+    let dry_run = selection.dry_run;
+    let (names, counted) = apply(scope, selection, Operate::replay_dead).await?;
+    if !dry_run {
+        scope.daemon.tell(names.clone(), Command::NoteReplay).await?;
+        tracing::info!(events = counted.count, "replayed dead events");
     }
-    let (names, count) = apply(scope, selection, Operate::replay_dead).await?;
-    scope.daemon.tell(names, Command::NoteReplay).await?;
-    tracing::info!(events = count, "replayed dead events");
-    Ok(Count { count })
+    Ok(Count { warnings: warnings_for(scope, names).await?, ..counted })
 }
 
-/// Drops dead events for good.
+/// Drops dead events.
 pub async fn purge(caller: &Caller, selection: Selection) -> Result<Count, Refusal> {
     let action = Action::new("dead.purge").dry_run(selection.dry_run);
     caller.perform(action, |scope| purge_selected(scope, selection)).await
 }
 
 async fn purge_selected(scope: &Scope, selection: Selection) -> Result<Count, Refusal> {
-    if selection.dry_run {
-        return count(scope, selection).await;
+    let dry_run = selection.dry_run;
+    let (_, counted) = apply(scope, selection, Operate::purge_dead).await?;
+    if !dry_run {
+        tracing::warn!(events = counted.count, "purged dead events");
     }
-    let (_, count) = apply(scope, selection, Operate::purge_dead).await?;
-    tracing::warn!(events = count, "purged dead events");
-    Ok(Count { count })
+    Ok(counted)
 }
 
-async fn count(scope: &Scope, selection: Selection) -> Result<Count, Refusal> {
-    apply(scope, selection, Operate::count_dead).await.map(|(_, count)| Count { count })
-}
-
-/// Gives the endpoints that were touched, and the number of events.
+/// Also gives the endpoints that have any of the events.
 async fn apply(
     scope: &Scope,
     selection: Selection,
     change: fn(&dyn Store, &QueueId, &DeadChoice) -> io::Result<u64>,
-) -> Result<(Vec<String>, u64), Refusal> {
-    if selection.kind.is_some() && selection.ids.is_none() {
-        return Err(Code::InvalidField.because("`type` narrows `ids`; give those too"));
+) -> Result<(Vec<String>, Count), Refusal> {
+    let Selection { endpoint, ids, sequence, tenant, kind, since, until, mut upto, all, dry_run } = selection;
+    if sequence.is_some() && ids.is_none() {
+        return Err(Code::InvalidField.because("`sequence` narrows `ids`; give those too"));
     }
-    if matches!(selection, Selection { endpoint: None, ids: None, tenant: None, since: None, all: false, .. })
-    {
-        return Err(Code::InvalidField
-            .because("say which events: give `endpoint`, `tenant`, `ids` or `since`, or else `all`"));
+    let is_narrowed = endpoint.is_some()
+        || ids.is_some()
+        || tenant.is_some()
+        || kind.is_some()
+        || since.or(until).is_some();
+    if !is_narrowed && !all {
+        return Err(Code::InvalidField.because(
+            "say which events: give `endpoint`, `tenant`, `ids`, `type`, `since` or `until`, or else `all`",
+        ));
     }
-    let (tenant, dry_run) = (scope.narrow(selection.tenant.clone())?, selection.dry_run);
-    let changed = scope
+    let (tenant, died) = (scope.narrow(tenant)?, period(since, until)?);
+    let of_type = EventChoice::new(kind.as_deref(), None, None)?;
+    let owner = tenant.clone().filter(|_| ids.is_none());
+    if dry_run && upto.is_none() {
+        let (endpoint, owner) = (endpoint.clone(), owner.clone());
+        let queues = scope.blocking(move |scope| queues(scope, endpoint.as_deref(), owner)).await?;
+        upto = Some(Upto::now(scope, &queues).await?);
+    }
+    let (names, count) = scope
         .blocking(move |scope| {
-            let store = &scope.daemon.store;
-            let mut seqs = BTreeSet::new();
-            // Thousands of events may have one id, so it is looked up once however often it is given.
-            for id in BTreeSet::from_iter(selection.ids.iter().flatten()) {
-                store.read_events(&scope.events_with_id(id)?, &mut |event| {
-                    if tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant))
-                        && selection.kind.as_deref().is_none_or(|kind| event.kind == kind)
-                    {
-                        seqs.insert(event.seq);
-                    }
-                })?;
-            }
-            let choice = DeadChoice {
-                events: selection.ids.map(|_| seqs.into_iter().collect()),
-                died_since: selection.since.map(|since| since.0),
-            };
-            let (mut names, mut total) = (Vec::new(), 0);
-            for queue in
-                queues(scope, selection.endpoint.as_deref(), tenant.filter(|_| choice.events.is_none()))?
-            {
-                let count = change(&**store, &queue.id, &choice)?;
+            let events = ids.map(|ids| events_with_ids(scope, &ids, tenant.as_deref())).transpose()?;
+            let events = events.map(|events| events.among(sequence.map(Runs::one).as_ref()));
+            let choice = DeadChoice { events, died: Some(died), died_by: upto.map(|upto| upto.moment) };
+            let (store, mut names, mut total) = (&*scope.daemon.store, Vec::new(), 0);
+            let queues = queues(scope, endpoint.as_deref(), owner)?;
+            for QueueReport { id, name, .. } in queues.into_iter().filter(|queue| queue.dead > 0) {
+                let choice = narrowed(scope, &id, choice.clone(), &of_type)?;
+                let count =
+                    if dry_run { store.count_dead(&id, &choice)? } else { change(store, &id, &choice)? };
                 total += count;
-                names.extend((count > 0).then_some(queue.name));
+                names.extend((count > 0).then_some(name));
             }
             Ok((names, total))
         })
@@ -206,5 +222,32 @@ async fn apply(
     if !dry_run {
         scope.make_durable().await?;
     }
-    Ok(changed)
+    Ok((names, Count { count, upto: upto.filter(|_| dry_run), warnings: Vec::new() }))
+}
+
+fn events_with_ids(scope: &Scope, ids: &[String], tenant: Option<&str>) -> io::Result<Runs> {
+    let mut seqs = BTreeSet::new();
+    // Thousands of events may have one id, so it is looked up once however often it is given.
+    for id in BTreeSet::from_iter(ids) {
+        scope.daemon.store.read_events(&scope.events_with_id(id)?, &mut |event| {
+            seqs.extend(tenant.is_none_or(|tenant| event.tenant == Some(tenant)).then_some(event.seq))
+        })?;
+    }
+    Ok(seqs.into_iter().collect())
+}
+
+/// The part of `choice` that `events` includes too.
+pub(super) fn narrowed(
+    scope: &Scope,
+    queue: &QueueId,
+    choice: DeadChoice,
+    events: &EventChoice,
+) -> io::Result<DeadChoice> {
+    let chosen = events.among(|visit| {
+        scope.daemon.store.dead_events(queue, &choice, 0, &mut |event, _| {
+            visit(event);
+            ControlFlow::Continue(())
+        })
+    })?;
+    Ok(DeadChoice { events: chosen.or(choice.events), ..choice })
 }

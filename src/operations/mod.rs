@@ -5,6 +5,7 @@
 //! for acting. So no route can skip rights, limits, `Idempotency-Key`, `If-Match` or the log.
 
 pub mod attempts;
+pub mod bulk;
 mod caller;
 mod comapi;
 pub mod commands;
@@ -22,8 +23,10 @@ pub mod metrics;
 pub mod paging;
 pub mod pending;
 pub mod preview;
+pub mod purge;
 pub mod rate_limit;
 pub mod registration;
+pub mod replay;
 pub mod resend;
 mod scope;
 mod service;

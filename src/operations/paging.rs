@@ -1,4 +1,4 @@
-//! What lists and selections share: pages, counts and points in time.
+//! What lists and selections share: pages, and points in time.
 
 use std::time::Duration;
 
@@ -17,12 +17,6 @@ pub struct Page<T> {
     pub items: Vec<T>,
     /// The `cursor` of the next page, if there is one.
     pub next: Option<String>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Count {
-    /// The number of events.
-    pub count: u64,
 }
 
 pub fn page_size(limit: Option<usize>) -> Result<usize, Refusal> {

@@ -12,7 +12,7 @@ pub struct Runs(Vec<Range<Seq>>);
 
 impl Runs {
     pub fn one(seq: Seq) -> Self {
-        Self::from_iter([seq])
+        Self::from_iter(std::iter::once(seq..seq.saturating_add(1)))
     }
 
     pub fn push(&mut self, run: Range<Seq>) {
@@ -48,6 +48,27 @@ impl Runs {
         let from = self.0.partition_point(|run| run.end <= within.start);
         let parts = self.0[from..].iter().map(|run| overlap(run, within));
         parts.take_while(|part| !part.is_empty())
+    }
+
+    /// Those that are among `others` too. `None` stands for all events.
+    pub fn among(self, others: Option<&Self>) -> Self {
+        match others {
+            Some(others) => self.0.iter().flat_map(|run| others.within(run)).collect(),
+            None => self,
+        }
+    }
+
+    pub fn without(&self, others: &Self) -> Self {
+        let mut left = Self::default();
+        for run in &self.0 {
+            let mut start = run.start;
+            for gap in others.within(run) {
+                left.push(start..gap.start);
+                start = gap.end;
+            }
+            left.push(start..run.end);
+        }
+        left
     }
 
     pub fn from_unsorted(runs: impl IntoIterator<Item = Range<Seq>>) -> Self {

@@ -105,7 +105,7 @@ fn a_dry_run_counts_and_changes_nothing() {
     ] {
         assert_eq!(daemon.admin(line, body).expect(200)["count"], 1);
     }
-    daemon.cli("dead purge --all").fails(64, "Drop 1 dead event for good?");
+    daemon.cli("dead purge --all").fails(64, "Drop 1 dead event of all endpoints?");
     let shop = daemon.get("/v1/endpoints/shop");
     assert_eq!(json!([shop["dead"], shop["pending"], receiver.count()]), json!([1, 1, 3]));
 }

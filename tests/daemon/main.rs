@@ -9,6 +9,7 @@ mod access;
 mod backlogs;
 mod browsing;
 mod budgets;
+mod bulk;
 mod commands;
 mod conditions;
 mod connections;

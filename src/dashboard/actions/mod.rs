@@ -1,20 +1,25 @@
 //! What an endpoint's buttons do.
 
+pub mod confirmation;
+
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::layout::Question;
+use confirmation::{Confirmation, DROPPED};
+
 use super::posted::{Form, Posted};
 use super::visit::Visit;
 use super::widgets::{Severity, copyable, endpoint_path, note};
 use crate::api::Named;
-use crate::basics::text::count;
+use crate::basics::text::{count, grouped};
+use crate::delivery::State;
 use crate::event::{Code, Refusal};
 use crate::operations::attempts::{AttemptView, Outcome};
 use crate::operations::commands;
-use crate::operations::commands::Period;
 use crate::operations::endpoints::{self, EndpointView};
+use crate::operations::purge::{self, Purge};
 use crate::operations::registration::{self, Rotation};
+use crate::operations::replay::{self, Period};
 
 /// One retry needs no question.
 const MANY: u64 = 2;
@@ -26,80 +31,96 @@ pub async fn act(Named(name): Named, Posted(visit, mut form): Posted) -> Respons
         Err(refusal) => return visit.page("Not found", Err(refusal)),
     };
     if !form.is_confirmed() {
-        match question(&visit, &view, &mut form, &path).await {
-            Ok(Some(question)) => return visit.ask(&question, &form),
+        match confirmation(&visit, &view, &mut form).await {
+            Ok(Some(confirmation)) => return confirmation.ask(&visit, &form, &path),
             Ok(None) => {}
             Err(refusal) => return visit.go_to(&path, Err(refusal)),
         }
     }
-    let outcome = carry_out(&visit, name, &form).await;
-    let is_gone = form.get("action") == Some("delete") || view.status.source.is_none();
-    visit.go_to(if is_gone && outcome.is_ok() { "./" } else { &path }, outcome)
+    let outcome = carry_out(&visit, name.clone(), &form).await;
+    let is_gone =
+        endpoints::show(&visit.caller, name).await.is_err_and(|refusal| refusal.code == Code::NotFound);
+    let is_deleted = form.get("action") == Some("delete") && outcome.is_ok();
+    visit.go_to(if is_gone || is_deleted { "./" } else { &path }, outcome)
 }
 
 fn period(form: &Form, dry_run: bool) -> Result<Period, Refusal> {
     let since = form.time("since")?.ok_or_else(|| Code::InvalidField.because("say since when"))?;
-    Ok(Period { since, until: None, dry_run })
+    let purged = Some(form.get("purged").is_some());
+    Ok(Period { since, until: None, kind: None, purged, upto: confirmation::upto(form)?, dry_run })
 }
 
-async fn question<'a>(
+/// Adds to the form what holds the action to the question. `None` if there is nothing to ask.
+async fn confirmation(
     visit: &Visit,
-    EndpointView { status, .. }: &EndpointView,
+    view: &EndpointView,
     form: &mut Form,
-    back: &'a str,
-) -> Result<Option<Question<'a>>, Refusal> {
-    let ask = |title, consequence, button, is_destructive| {
-        Ok(Some(Question { title, consequence, button, is_destructive, back }))
-    };
-    let (label, held) = (visit.label(&status.name), status.pending + status.dead);
-    match form.get("action").unwrap_or_default() {
-        "delete" if held == 0 => ask(format!("Delete {label}?"), "It gets no more events.", "Delete", true),
+) -> Result<Option<Confirmation>, Refusal> {
+    let (status, label) = (&view.status, visit.label(&view.status.name));
+    let hold_to_version = |form: &mut Form| view.etag.iter().for_each(|tag| form.add("etag", tag));
+    Ok(Some(match form.get("action").unwrap_or_default() {
         "delete" => {
-            let consequence = if visit.caller.is_operator() {
-                "It gets no more events. Those stay until you drop them, or they expire."
+            hold_to_version(form);
+            let fate = if visit.caller.is_operator() {
+                "stay until you drop them, or they expire"
             } else {
-                "It gets no more events, and those are dropped for good."
+                "are dropped"
             };
-            ask(
-                format!("Delete {label}, which has {}?", count(held, "undelivered event")),
-                consequence,
-                "Delete",
-                true,
-            )
-        }
-        "purge" => {
-            let events = count(if status.source.is_none() { held } else { status.pending }, "event");
-            ask(format!("Drop {events} of {label}?"), "They will not be delivered.", "Drop", true)
+            let held = grouped(status.pending + status.dead);
+            let consequence = format!(
+                "It gets no more events. Those that are undelivered by then {fate}; it has {held} now."
+            );
+            Confirmation::new("Delete", label, consequence).destructive()
         }
         "rotate-secret" => {
+            hold_to_version(form);
             let consequence = "The receiver needs the new one, or it will refuse the requests.";
-            ask(format!("Rotate the secret of {label}?"), consequence, "Rotate", false)
+            Confirmation::new("Rotate", format!("the secret of {label}"), consequence)
         }
         "retry-now" if status.retrying >= MANY => {
-            let consequence = "Each uses up one of its tries, sooner than its schedule says.";
-            ask(format!("Retry {} now?", count(status.retrying, "event")), consequence, "Retry", false)
+            let waiting = count(status.retrying, "event");
+            let consequence = format!(
+                "Each uses up one of its tries, sooner than its schedule says. {waiting} await a retry now."
+            );
+            Confirmation::new("Retry", format!("all failed events of {label} now"), consequence)
+        }
+        "purge" => {
+            let dry_run = Purge { dry_run: true, ..Purge::default() };
+            let counted = purge::purge(&visit.caller, status.name.clone(), dry_run).await?;
+            if counted.count == 0 && status.state != State::Removed {
+                return Err(Code::NotFound.because("no event is pending."));
+            }
+            let events = count(
+                counted.count,
+                if status.state == State::Removed { "undelivered event" } else { "pending event" },
+            );
+            Confirmation::new("Drop", format!("{events} of {label}"), DROPPED)
+                .destructive()
+                .of_counted(counted, form)
         }
         "replay" => {
             let period = period(form, true)?;
             form.fix_time("since", period.since);
-            let found = commands::replay(&visit.caller, status.name.clone(), period).await?;
-            if found.count == 0 {
-                return Err(Code::NotFound.because("no delivered event of that time is kept."));
+            let (since, kind) = (
+                period.since.0,
+                if period.purged == Some(true) { "delivered or dropped event" } else { "delivered event" },
+            );
+            let counted = replay::replay(&visit.caller, status.name.clone(), period).await?;
+            if counted.count == 0 {
+                return Err(Code::NotFound.because(format!("no {kind} of that time is kept.")));
             }
-            let consequence = "They keep their ids, so a receiver that remembers ids takes them for repeats.";
-            ask(
-                format!("Send {} again?", count(found.count, "delivered event")),
-                consequence,
-                "Replay",
-                false,
-            )
+            let consequence = format!(
+                "They were accepted since {since}. They keep their ids, so a receiver that remembers ids takes them for repeats."
+            );
+            Confirmation::new("Replay", format!("{} to {label}", count(counted.count, kind)), consequence)
+                .of_counted(counted, form)
         }
-        _ => Ok(None),
-    }
+        _ => return Ok(None),
+    }))
 }
 
 async fn carry_out(visit: &Visit, name: String, form: &Form) -> Result<Markup, Refusal> {
-    let caller = &visit.caller;
+    let caller = &visit.caller.if_match(form.get("etag"));
     let done = |text: &str| note(Severity::Good, text);
     match form.get("action").unwrap_or_default() {
         "verify" => commands::verify(caller, name).await.map(|attempt| checked("handshake", &attempt)),
@@ -109,13 +130,12 @@ async fn carry_out(visit: &Visit, name: String, form: &Form) -> Result<Markup, R
         "retry-now" => commands::retry_now(caller, name).await.map(|_| done("All retries are due now.")),
         "delete" => registration::delete(caller, name).await.map(|_| done("Deleted.")),
         "purge" => {
-            let purged = commands::purge(caller, name).await?;
-            Ok(done(&format!("Dropped {}.", count(purged.count, "event"))))
+            let counted = Purge { upto: confirmation::upto(form)?, ..Purge::default() };
+            purge::purge(caller, name, counted).await.map(|purged| confirmation::dropped(&purged))
         }
-        "replay" => {
-            let replayed = commands::replay(caller, name, period(form, false)?).await?;
-            Ok(done(&format!("Queued {} again.", count(replayed.count, "event"))))
-        }
+        "replay" => replay::replay(caller, name, period(form, false)?)
+            .await
+            .map(|replayed| confirmation::queued(&replayed)),
         "secret" => {
             let shown = endpoints::secret(caller, name).await?;
             Ok(copyable(html! { "The signing secret:" }, &shown.secret))

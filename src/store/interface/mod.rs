@@ -18,7 +18,7 @@ pub use claims::{
 pub use consume::{Consume, Exchange, Exchanged, Reader, SweepRule, Urgency};
 pub use health::{Fingerprint, Outage, StoredHealth};
 pub use inspect::{Among, Inspect};
-pub use operate::{DeadChoice, Operate};
+pub use operate::{DeadChoice, Operate, PendingChoice};
 pub use reports::{Death, Delivery, Overflow, Place, QueueReport, StorageReport, Totals};
 pub(super) use settings::MIN_FREE_BYTES;
 pub use settings::{Limits, QueueSettings, Quota, WhenFull};

@@ -62,8 +62,9 @@ impl PostgresStore {
                       ))";
         for row in connection.query(select, &[&overdue]).await? {
             let queue = queue_id(row.get(0), row.get(1))?;
-            let is_expired =
-                |state: &super::entries::State| state.death().is_some_and(|death| death.at.moment < cutoff);
+            let is_expired = |entry: &super::entries::Entry| {
+                entry.state.death().is_some_and(|death| death.at.moment < cutoff)
+            };
             let events = self
                 .purge(connection, &queue, &[DEAD], EVERYTHING, "dead for longer than keep_dead", is_expired)
                 .await?;

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use proptest::prelude::*;
 
 use super::*;
-use crate::basics::time::{Moment, WallTime};
+use crate::basics::time::Moment;
 use crate::event::Code;
 use crate::store::runs::EVERYTHING;
 
@@ -204,9 +204,8 @@ impl<S: Subject> Model<S> {
                 self.reordered.insert(queue.clone());
             }
             Step::ReplaySettled(_) => {
-                store
-                    .replay_settled(queue, &(WallTime::from_millis(0)..WallTime::from_millis(i64::MAX)))
-                    .unwrap();
+                let settled = store.settled_events(queue, &|_| true).unwrap();
+                assert!(store.replay_settled(queue, &settled).unwrap() <= settled.count());
                 let mut requeue = |event: &crate::event::Event| {
                     let went_here =
                         self.events[&event.seq].went_to.iter().any(|to| to.endpoint() == queue.endpoint());
