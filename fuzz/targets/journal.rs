@@ -45,7 +45,7 @@ fn append(appender: &mut Appender, seq: u64) -> usize {
     append_content(&Draft { kind: "a".into(), payload: &payload(seq), ..Draft::default() }, &mut bytes);
     let stamp = Stamp { accepted: Clock::resume(None).read(), generated_id: Some([0; 16]) };
     let recipients = &Recipients::new(recipients(seq));
-    commit.push(appender, NewEvent { seq, stamp, content: &bytes, clash: Default::default(), recipients });
+    commit.push(appender.segment(), NewEvent { seq, stamp, content: &bytes, clash: Default::default(), recipients });
     commit.end_request();
     appender.append(&commit).unwrap();
     commit.size() as usize

@@ -3,7 +3,6 @@
 use std::io;
 use std::process::ExitCode;
 
-use super::output;
 use crate::config::ConfigError;
 use crate::event::{Code, Refusal};
 
@@ -43,13 +42,6 @@ pub struct Failure {
 }
 
 impl Failure {
-    pub fn report(self) -> ExitCode {
-        if self.exit != Exit::Quietly {
-            output::error(&self.message);
-        }
-        self.exit.into()
-    }
-
     /// `invalid` is the code for a request that was at fault.
     pub fn refused(refusal: Refusal, invalid: Exit) -> Self {
         let exit = match refusal.code {

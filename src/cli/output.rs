@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
 
 use anstyle::{AnsiColor, Style};
 use comfy_table::{CellAlignment, Table, presets};
@@ -91,5 +92,14 @@ pub fn confirm(question: &str) -> Result<(), Failure> {
         _ if is_interactive => Err(Exit::No.because("nothing was purged")),
         _ => Err(Exit::Usage
             .because("there is no terminal to ask on, so nothing was purged; give --yes to go ahead")),
+    }
+}
+
+impl Failure {
+    pub fn report(self) -> ExitCode {
+        if self.exit != Exit::Quietly {
+            error(&self.message);
+        }
+        self.exit.into()
     }
 }

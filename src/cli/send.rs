@@ -12,12 +12,11 @@ use serde_json::value::RawValue;
 use tokio::net::unix::pipe;
 
 use super::client::Client;
-use super::send_file::send_file;
+use super::send_file::{send_file, warn_of_stale_config};
 use super::{Exit, Failure, Globals, Outcome, flag_values, output};
 use crate::basics::text::{self, count, printable, quoted};
 use crate::event::parse_one;
 use crate::json::{self, ObjectWriter};
-use crate::operations::status::not_reloaded;
 use crate::store::Receipt;
 
 const LARGEST_PAYLOAD: u64 = 64 << 20;
@@ -171,10 +170,6 @@ impl GivenEvent {
             output::warning(&format!("{sent}; to send standard input, write `hookspool send {kind} -`"));
         }
     }
-}
-
-pub fn warn_of_stale_config() {
-    output::warning(&not_reloaded("the config file"));
 }
 
 fn valid_json<'a>(what: &str, text: &'a str) -> Result<&'a str, Failure> {

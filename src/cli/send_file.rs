@@ -9,10 +9,10 @@ use serde::Serialize;
 
 use super::client::{Client, parse};
 use super::event_file::{EventFile, Piece};
-use super::send::warn_of_stale_config;
 use super::{Exit, Failure, Globals, Outcome, output};
 use crate::basics::text::count;
 use crate::event::Code;
+use crate::operations::status::not_reloaded;
 use crate::store::Receipt;
 
 #[derive(Default, Serialize)]
@@ -129,4 +129,8 @@ fn submit(client: &Client, events: &[(String, usize)], totals: &mut Totals) -> O
 
 fn is_zero(count: &u64) -> bool {
     *count == 0
+}
+
+pub fn warn_of_stale_config() {
+    output::warning(&not_reloaded("the config file"));
 }

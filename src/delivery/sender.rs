@@ -182,7 +182,7 @@ impl Sender {
     fn sign(&self, content: &Content) -> (WallTime, Vec<(HeaderName, HeaderValue)>) {
         let (at, mut headers) = (WallTime::now(), Vec::with_capacity(4));
         // Types, the prefix, and the ids of formats that put them here are all printable ASCII.
-        content.sign(&self.endpoint.name, &self.endpoint.wire, at, &mut |name, value| {
+        self.endpoint.wire.sign(&self.endpoint.name, content, at, &mut |name, value| {
             headers.extend(name.parse().ok().zip(value.parse().ok()))
         });
         (at, headers)

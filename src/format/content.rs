@@ -4,8 +4,6 @@ use bytes::Bytes;
 use compact_str::CompactString;
 use sha2::{Digest, Sha256};
 
-use super::{Message, Wire};
-use crate::basics::time::WallTime;
 use crate::event::{Id, Seq};
 
 const BATCH_PREFIX: &str = "batch_";
@@ -48,12 +46,6 @@ impl Content {
     /// This event alone, as an endpoint with or without batches would send it.
     pub fn alone(self, endpoint: &str, has_batches: bool) -> Self {
         if has_batches { Self::batch(endpoint, &[self]) } else { self }
-    }
-
-    /// Gives `put` each header that signs or describes an attempt at the time `at`.
-    pub fn sign(&self, endpoint: &str, wire: &Wire, at: WallTime, put: &mut dyn FnMut(&str, &str)) {
-        let Self { id, seq, kind, body } = self;
-        wire.format.sign(&Message { endpoint, id, seq: *seq, kind, body, at }, wire, put);
     }
 }
 

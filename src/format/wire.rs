@@ -113,6 +113,12 @@ impl Wire {
         Ok(self.content_with(&event, body))
     }
 
+    /// Gives `put` each header that signs or describes an attempt at the time `at`.
+    pub fn sign(&self, endpoint: &str, content: &Content, at: WallTime, put: &mut dyn FnMut(&str, &str)) {
+        let Content { id, seq, kind, body } = content;
+        self.format.sign(&Message { endpoint, id, seq: *seq, kind, body, at }, self, put);
+    }
+
     /// The names of the headers that the format sets, in their customary case.
     pub fn header_names(&self) -> Vec<String> {
         let sample = Message { endpoint: "", id: "", seq: 0, kind: "", body: b"", at: WallTime::now() };

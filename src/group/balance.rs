@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-use super::reconcile::State;
 use super::spread::{Choice, Loads, spread};
-use super::{Node, Term};
+use super::{Node, State, Term};
 use crate::basics::name::QueueId;
 use crate::store::postgres::group::{NodeId, NodeState, Placement, View};
 

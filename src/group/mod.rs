@@ -64,10 +64,19 @@ pub struct Node {
     pace: polling::Pace,
     inquiries: messages::Inquiries,
     /// Whoever changes the config, the drivers or what this node owns holds this.
-    state: tokio::sync::Mutex<reconcile::State>,
+    state: tokio::sync::Mutex<State>,
     findings: Mutex<report::Findings>,
     is_leaving: AtomicBool,
     has_joined: CancellationToken,
+}
+
+/// What `reconcile` has done, and has left to do.
+#[derive(Default)]
+struct State {
+    registry: registry::Progress,
+    balance: balance::Balance,
+    /// The term in which the database was last told all of this node's endpoints, if that still holds.
+    published_in: Option<NodeId>,
 }
 
 /// One stay in the group, from joining until the lease ends.

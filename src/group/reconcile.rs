@@ -12,25 +12,14 @@ use tokio::task::block_in_place;
 use tokio::time::sleep;
 use tracing::info;
 
-use super::balance::Balance;
-use super::registry::Progress;
-use super::{Node, Term};
+use super::{Node, State, Term};
 use crate::basics::fault_log::FaultLog;
 use crate::basics::name::QueueId;
 use crate::config::{Endpoint, Update};
 use crate::store::postgres::Activity;
-use crate::store::postgres::group::NodeId;
 
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 const TIDYING_INTERVAL: Duration = Duration::from_secs(60);
-
-#[derive(Default)]
-pub struct State {
-    pub registry: Progress,
-    pub balance: Balance,
-    /// The term in which the database was last told all of this node's endpoints, if that still holds.
-    published_in: Option<NodeId>,
-}
 
 /// While it exists, the node applies no change to the registry.
 pub struct Reload<'a> {

@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::reconcile::State;
-use super::{Node, Term};
+use super::{Node, State, Term};
 use crate::basics::blocking;
 use crate::config::Update;
 use crate::event::{Code, Refusal};

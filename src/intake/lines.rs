@@ -1,7 +1,6 @@
 //! The line protocol: one event a line, one reply a line, pipelined.
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 use tokio::net::unix::ReadHalf;
@@ -10,8 +9,9 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::budget::{Room, shrink_to_events};
+use super::replies::{self, Replies};
 use super::waiting::Need;
-use super::{Intake, RECEIPT_SIZE, replies};
+use super::{Intake, RECEIPT_SIZE};
 use crate::basics::text::sniff_encoding;
 use crate::basics::units::{show_duration, show_size};
 use crate::event::{Code, Refusal, parse_one, with_data_decoded};
@@ -27,9 +27,6 @@ const PIPELINE: usize = 4;
 
 /// Room for a byte-order mark and a carriage return.
 const SLACK: usize = 4;
-
-/// The reply lines for a group of lines, once those are stored.
-pub type Replies<'a> = BoxFuture<'a, Vec<u8>>;
 
 impl Intake {
     /// `first_bytes` were read to tell the protocol.

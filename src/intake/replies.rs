@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use bytes::BytesMut;
-use futures_util::future::OptionFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::io::AsyncWriteExt;
 use tokio::net::unix::WriteHalf;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use super::lines::Replies;
+/// The reply lines for a group of lines, once those are stored.
+pub type Replies<'a> = BoxFuture<'a, Vec<u8>>;
 
 /// About 200,000 replies, for a client that writes everything before it reads.
 const MOST_UNREAD: usize = 16 << 20;

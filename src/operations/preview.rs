@@ -88,7 +88,7 @@ impl ShownRequest {
     ) -> Self {
         let mut headers: serde_json::Map<_, _> =
             target.shown_headers().into_iter().map(|(name, value)| (name, value.into())).collect();
-        content.sign(name, wire, at, &mut |name, value| _ = headers.insert(name.into(), value.into()));
+        wire.sign(name, content, at, &mut |name, value| _ = headers.insert(name.into(), value.into()));
         let body = String::from_utf8_lossy(&content.body).into();
         Self { method: "POST".into(), url: target.url.to_string(), headers, body }
     }

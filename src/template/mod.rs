@@ -22,7 +22,8 @@ use std::borrow::Cow;
 use std::fmt;
 
 use output::Output;
-use program::{Kind, Program};
+use program::Program;
+use source::Kind;
 pub use variables::Variables;
 
 use crate::basics::text::excerpt;

@@ -8,8 +8,9 @@ use minijinja::{AutoEscape, State, Value};
 use super::document::Json;
 use super::instructions::{self, each, is_padding};
 use super::output::Output;
+use super::source::{self, Kind};
 use super::variables::{NAMES, Variables};
-use super::{Error, date, library, source};
+use super::{Error, date, library};
 use crate::basics::panics;
 use crate::basics::text::{quoted, suggestion};
 
@@ -19,12 +20,6 @@ const SCOPES_PER_FUEL: usize = 8;
 /// Finding the nearest name takes the product of the lengths, so only some of a template's own are tried.
 const LONGEST_SUGGESTION: usize = 32;
 const MOST_SUGGESTIONS: usize = 100;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
-    Template,
-    Expression,
-}
 
 self_cell::self_cell!(
     struct Compiled {

@@ -5,9 +5,14 @@ use serde::de::IgnoredAny;
 
 use super::Error;
 use super::output::JsonPlace;
-use super::program::Kind;
 use crate::basics::units::show_size;
 use crate::event::invalid_json;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Template,
+    Expression,
+}
 
 const LONGEST_TEMPLATE: usize = 60 << 10;
 const LONGEST_EXPRESSION: usize = 4 << 10;

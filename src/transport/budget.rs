@@ -8,12 +8,18 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
-use super::pool::IdleConnection;
+use super::http1::Http1;
+use super::http2::Http2;
 use super::{Cause, Error};
 
 static MAX_SOCKETS: AtomicUsize = AtomicUsize::new(usize::MAX);
 static OPEN_SOCKETS: AtomicUsize = AtomicUsize::new(0);
 static IDLE: Mutex<Idle> = Mutex::new(Idle { oldest_first: BTreeMap::new(), next_key: 0 });
+
+pub enum IdleConnection {
+    Http1(Http1),
+    Http2(Box<Http2>),
+}
 
 struct Idle {
     oldest_first: BTreeMap<u64, IdleConnection>,

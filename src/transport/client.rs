@@ -11,10 +11,12 @@ use super::deadline::Deadline;
 use super::dial::Dialer;
 use super::exchange::Unanswered;
 use super::head::Head;
-use super::oauth2::{OAuth2, Tokens};
+use super::oauth2::Tokens;
 use super::pool::{Connection, Pool};
 use super::target::Spellings;
-use super::{BodyWait, Cause, Error, HttpVersion, Network, Post, Response, Target, TlsConfigs, proxy};
+use super::{
+    BodyWait, Cause, Error, HttpVersion, Network, OAuth2, Post, Response, Target, TlsConfigs, proxy,
+};
 use crate::processor;
 
 /// Before each resend of a request that the receiver has refused to process.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::budget::IdleKey;
+use super::budget::{IdleConnection, IdleKey};
 use super::deadline::Deadline;
 use super::dial::Dialer;
 use super::exchange::Unanswered;
@@ -20,11 +20,6 @@ const REUSE_SUSPENSION: Duration = Duration::from_secs(600);
 pub enum Connection {
     Http1(Http1),
     Http2(Arc<Http2>),
-}
-
-pub enum IdleConnection {
-    Http1(Http1),
-    Http2(Box<Http2>),
 }
 
 #[derive(Default)]

@@ -10,9 +10,10 @@ use std::time::Duration;
 use base64::Engine;
 use http::{HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
+use secrecy::SecretString;
 use url::{Host, Position, Url};
 
-use super::{OAuth2, Tls};
+use super::{HttpVersion, Tls};
 use crate::basics::text::url_encoded;
 
 /// Stands where a secret was left out.
@@ -31,21 +32,19 @@ pub struct Target {
     pub oauth2: Option<Box<OAuth2>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum HttpVersion {
-    /// HTTP/2 where the receiver offers it through TLS.
-    Auto,
-    Http1,
-    Http2,
+pub struct OAuth2 {
+    pub token_url: SecretUrl,
+    pub client_id: String,
+    pub client_secret: SecretString,
+    pub scope: Option<String>,
+    pub audience: Option<String>,
+    /// RFC 8707.
+    pub resource: Option<String>,
 }
 
-impl HttpVersion {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Auto => "auto",
-            Self::Http1 => "1.1",
-            Self::Http2 => "2",
-        }
+impl PartialEq for OAuth2 {
+    fn eq(&self, other: &Self) -> bool {
+        self.expose_settings() == other.expose_settings()
     }
 }
 

@@ -14,6 +14,7 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::LocalStore;
+use super::arrival::Arrival;
 use super::ledger::{Ledger, Unsaved};
 use super::overtaking::{FLOOD, Overtaking};
 use crate::basics::name::QueueId;
@@ -25,22 +26,6 @@ const MOST_ARRIVALS: usize = 32 << 10;
 /// Insertions into queues for one hold of the ledger, and for the writer's own thread.
 const PAGE: usize = 2048;
 const EASY: usize = 256;
-
-/// Consecutive events that enter the same queues in the same way.
-#[derive(Clone)]
-pub struct Arrival {
-    pub events: Range<Seq>,
-    pub queues: Arc<[QueueId]>,
-    pub wait: Wait,
-    pub bytes: u64,
-}
-
-impl Arrival {
-    /// In insertions. One that enters no queue takes time too.
-    fn work(&self) -> usize {
-        self.queues.len().max(1)
-    }
-}
 
 #[derive(Default)]
 pub struct Inbox {

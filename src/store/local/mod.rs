@@ -10,6 +10,7 @@
 //! docs/architecture.md lists the files.
 
 mod adopt;
+mod arrival;
 mod browse;
 mod checkpoint;
 mod claim;

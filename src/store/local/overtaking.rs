@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::inbox::Arrival;
+use super::arrival::Arrival;
 use crate::basics::name::{EndpointName, Tenant};
 
 /// This many insertions into queues take several milliseconds.

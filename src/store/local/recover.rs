@@ -10,9 +10,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::LocalStore;
+use super::arrival::Arrival;
 use super::folder::{Folder, OpenError};
 use super::history::History;
-use super::inbox::Arrival;
 use super::index::Index;
 use super::journal::Journal;
 use super::ledger::{self, Database, Deferred, Ledger};

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use compact_str::CompactString;
 
-use super::inbox::Arrival;
+use super::arrival::Arrival;
 use super::journal::{Appender, Commit, NewEvent};
 use super::timeline::TimelineWriter;
 use super::{LocalStore, index};
@@ -254,7 +254,8 @@ impl Writer {
             }
         };
         let recipients = &*route.recipients;
-        let bytes = self.commit.push(&self.appender, NewEvent { seq, stamp, content, clash, recipients });
+        let bytes =
+            self.commit.push(self.appender.segment(), NewEvent { seq, stamp, content, clash, recipients });
         route.events += 1;
         route.bytes += bytes;
 

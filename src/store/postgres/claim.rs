@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering;
 
 use super::PostgresStore;
 use super::columns::unsigned;
+use super::edit::turns::KeyOrder;
 use super::entries::Entry;
+use super::key_order::GiveTurns;
 use super::offers::{Answer, Ask, Offer};
 use super::owner::Ownership;
-use super::turns::{GiveTurns, KeyOrder};
 use crate::event::Event;
 use crate::store::record::StoredEvent;
 use crate::store::{Claimed, Item, Outcome, Runs, Settlement, Urgency, Want};

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::Address;
 use super::connection::{Connection, Identity, connection_failed, copy_of};
-use super::schema::SchemaName;
+use super::schema_name::SchemaName;
 
 /// What an idle node keeps, besides the connection of its lease.
 const KEPT: usize = 3;

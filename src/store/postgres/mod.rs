@@ -32,6 +32,7 @@ mod ids;
 mod import;
 mod inspect;
 mod janitor;
+mod key_order;
 mod monitor;
 mod offers;
 mod operate;
@@ -42,8 +43,8 @@ mod reclaim;
 mod replication;
 mod reports;
 mod schema;
+mod schema_name;
 mod settle;
-mod turns;
 mod writer;
 
 use std::collections::{HashMap, HashSet};
@@ -64,7 +65,7 @@ pub use import::{Import, ImportError, Imported};
 pub use monitor::OldTransaction;
 pub use outbox::{OutboxFate, OutboxPlace, OutboxReport, OutboxRow, OutboxRows, RoutedRow};
 pub use replication::Replication;
-pub use schema::{SCHEMA_VERSION, SchemaName};
+pub use schema_name::SchemaName;
 pub use writer::deliveries;
 
 use self::batcher::Batcher;
@@ -73,6 +74,9 @@ use super::salt::Salt;
 use super::{Job, Limits, Overflow, QueueSettings, Store};
 use crate::basics::name::QueueId;
 use crate::basics::time::{Clock, Reading, WallTime};
+
+/// The number of migrations in `schema`.
+pub const SCHEMA_VERSION: i32 = 2;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -114,7 +118,7 @@ pub struct PostgresStore {
     messages: mpsc::UnboundedSender<writer::Message>,
     settles: Batcher<settle::Settle>,
     offers: Batcher<offers::Ask>,
-    turns: Batcher<turns::GiveTurns>,
+    turns: Batcher<key_order::GiveTurns>,
     walks: Semaphore,
     old_transaction: Mutex<Option<OldTransaction>>,
     /// By [`Self::queue_number`].

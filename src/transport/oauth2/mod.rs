@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue, StatusCode};
 use parking_lot::Mutex;
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::ExposeSecret;
 
 use super::dial::Dialer;
 use super::target::Spellings;
-use super::{Error, Response, SecretUrl};
+use super::{Error, OAuth2, Response};
 use issuer::Authentication;
 
 /// A token is renewed this long before it expires, or with a third of its life left.
@@ -24,16 +24,6 @@ const RENEWAL_PAUSE: Duration = Duration::from_secs(5);
 
 /// Spares the issuer when a receiver answers 401 to every token.
 const REPLACEMENT_PAUSE: Duration = Duration::from_secs(30);
-
-pub struct OAuth2 {
-    pub token_url: SecretUrl,
-    pub client_id: String,
-    pub client_secret: SecretString,
-    pub scope: Option<String>,
-    pub audience: Option<String>,
-    /// RFC 8707.
-    pub resource: Option<String>,
-}
 
 pub struct Token {
     pub header: (HeaderName, HeaderValue),
@@ -145,11 +135,5 @@ impl OAuth2 {
         let settings = (token_url.expose(), client_id, client_secret.expose_secret(), scope, audience);
         // A `resource` that is not set adds nothing, so that an upgrade changes no fingerprint.
         format!("{settings:?}{}", resource.as_deref().unwrap_or_default())
-    }
-}
-
-impl PartialEq for OAuth2 {
-    fn eq(&self, other: &Self) -> bool {
-        self.expose_settings() == other.expose_settings()
     }
 }

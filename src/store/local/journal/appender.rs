@@ -25,6 +25,11 @@ pub struct Appender {
 }
 
 impl Appender {
+    /// The one that the next commit goes to.
+    pub fn segment(&self) -> &Segment {
+        &self.active
+    }
+
     pub fn needs_new_segment(&self, segment_size: u64) -> bool {
         self.spoiled || self.active.layout.read().bytes >= segment_size
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::Appender;
+use super::segment::Segment;
 use crate::event::{IdClash, Seq};
 use crate::store::local::frame::{self, Kind};
 use crate::store::recipients::Recipients;
@@ -33,12 +33,12 @@ pub struct NewEvent<'a> {
 }
 
 impl Commit {
-    /// Adds an event for the segment that `appender` is at. Gives its size there.
-    pub fn push(&mut self, appender: &Appender, event: NewEvent) -> u64 {
+    /// Adds an event for the segment that is being appended to. Gives its size there.
+    pub fn push(&mut self, segment: &Segment, event: NewEvent) -> u64 {
         let NewEvent { seq, stamp, content, clash, recipients } = event;
         if let Some((number, list)) = &recipients.shared
             && !self.lists.contains_key(number)
-            && !appender.active.layout.read().lists.contains(*number)
+            && !segment.layout.read().lists.contains(*number)
         {
             let start = self.bytes.len();
             frame::append(&mut self.bytes, Kind::Recipients, *number, |body| body.extend_from_slice(list));

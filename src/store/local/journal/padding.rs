@@ -81,7 +81,7 @@ mod tests {
         for seq in seqs {
             let stamp = Stamp { accepted: Clock::resume(None).read(), generated_id: Some([1; 16]) };
             let (clash, recipients) = (Default::default(), &Recipients::new(Vec::new()));
-            commit.push(appender, NewEvent { seq, stamp, content: &content, clash, recipients });
+            commit.push(appender.segment(), NewEvent { seq, stamp, content: &content, clash, recipients });
         }
         commit.end_request();
         appender.append(&commit).unwrap();

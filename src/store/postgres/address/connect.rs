@@ -7,8 +7,8 @@ use rustls::ClientConfig;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::{Client, Config, SimpleQueryMessage};
 
-use super::settings::{Host, Settings};
-use super::socket::Peer;
+use super::settings::Settings;
+use super::socket::{Host, Peer};
 use super::tls::{Handshake, Mode};
 use super::{Address, ConnectError, Connection, passfile};
 

@@ -3,7 +3,8 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use super::settings::{DEFAULT_FOLDER, Host, Settings};
+use super::settings::{DEFAULT_FOLDER, Settings};
+use super::socket::Host;
 
 /// The password for this host, or why there is none. Blocks on the disk.
 pub fn password(settings: &Settings, host: &Host) -> Result<String, String> {

@@ -1,16 +1,13 @@
 //! The parameters of a URL, checked and with their defaults.
 
-use std::fmt;
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tokio_postgres::config::ChannelBinding;
 
 use super::parameters::Parameters;
-use super::socket::Keepalive;
+use super::socket::{Host, Keepalive};
 use super::tls::TlsSettings;
-use crate::basics::text::printable;
 
 /// Where Debian's and Red Hat's servers put their socket.
 pub const DEFAULT_FOLDER: &str = "/var/run/postgresql";
@@ -33,31 +30,6 @@ pub struct Settings {
     pub timeout: Duration,
     pub keepalive: Keepalive,
     pub tls: TlsSettings,
-}
-
-#[derive(PartialEq)]
-pub struct Host {
-    /// A name, an address, or the folder of a Unix socket.
-    pub name: String,
-    /// From `hostaddr`. The name is then not looked up.
-    pub address: Option<IpAddr>,
-    pub port: u16,
-}
-
-impl Host {
-    pub fn socket_file(&self) -> Option<PathBuf> {
-        let is_folder = self.address.is_none() && self.name.starts_with('/');
-        is_folder.then(|| Path::new(&self.name).join(format!(".s.PGSQL.{}", self.port)))
-    }
-}
-
-impl fmt::Display for Host {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        match printable(&self.name) {
-            name if name.contains(':') => write!(out, "[{name}]:{}", self.port),
-            name => write!(out, "{name}:{}", self.port),
-        }
-    }
 }
 
 impl Settings {

@@ -1,8 +1,9 @@
 //! A socket to the server, which notices when the server has gone without a word.
 
+use std::fmt;
 use std::io;
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::net::sockopt;
@@ -10,13 +11,38 @@ use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio_util::either::Either;
 
 use super::parameters::Parameters;
-use super::settings::Host;
+use crate::basics::text::printable;
 
 /// The most that Linux takes.
 const LONGEST_PAUSE: u32 = 32_767;
 const MOST_PROBES: u32 = 127;
 
 pub type Socket = Either<TcpStream, UnixStream>;
+
+#[derive(PartialEq)]
+pub struct Host {
+    /// A name, an address, or the folder of a Unix socket.
+    pub name: String,
+    /// From `hostaddr`. The name is then not looked up.
+    pub address: Option<IpAddr>,
+    pub port: u16,
+}
+
+impl Host {
+    pub fn socket_file(&self) -> Option<PathBuf> {
+        let is_folder = self.address.is_none() && self.name.starts_with('/');
+        is_folder.then(|| Path::new(&self.name).join(format!(".s.PGSQL.{}", self.port)))
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match printable(&self.name) {
+            name if name.contains(':') => write!(out, "[{name}]:{}", self.port),
+            name => write!(out, "{name}:{}", self.port),
+        }
+    }
+}
 
 /// Zero leaves the system's default, as in libpq.
 #[derive(PartialEq)]

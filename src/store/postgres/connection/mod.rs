@@ -30,7 +30,7 @@ pub(super) use statement::sql;
 pub use statement::{Lock, Parameters, Statement};
 
 use super::address::{self, Address};
-use super::schema::{SCHEMA_VERSION, SchemaName};
+use super::{SCHEMA_VERSION, SchemaName};
 use crate::basics::text::printable;
 
 /// For one round trip.

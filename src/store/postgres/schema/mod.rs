@@ -1,28 +1,22 @@
 //! Creates the group's schema, and brings it up to date.
 
-mod name;
-
 use std::io;
 
-pub use name::SchemaName;
-
-use super::OpenError;
 use super::columns::salt_of;
 use super::connection::{Connection, Durability, Lock, sql};
+use super::{OpenError, SCHEMA_VERSION, SchemaName};
 use crate::basics::text::printable;
 use crate::store::salt::Salt;
 
 /// Each takes the schema to the next version. One that has been released never changes.
-const MIGRATIONS: &[&str] =
-    &[concat!(include_str!("queues.sql"), include_str!("group.sql")), include_str!("2-shared-database.sql")];
+const MIGRATIONS: [&str; SCHEMA_VERSION as usize] =
+    [concat!(include_str!("queues.sql"), include_str!("group.sql")), include_str!("2-shared-database.sql")];
 
 /// Nodes of the former release may be at work. These come first, in the order in which intake takes them, and a
 /// migration gives way before the database would end one of their transactions as a deadlock.
 const LOCK_TABLES: &str = "SET LOCAL lock_timeout = '500ms';
     LOCK head, upkeep, queues, arrivals, entries, turns, events, ids, holders, released, settled, attempts, imports,
         registry, registrations, revocations, nodes, node_endpoints, messages, expiring, schema_version";
-
-pub const SCHEMA_VERSION: i32 = MIGRATIONS.len() as i32;
 
 /// Gives the group's salt. Nodes may call it at the same time: one migrates, and the others wait.
 pub async fn prepare(connection: &Connection, name: &SchemaName) -> Result<Salt, OpenError> {

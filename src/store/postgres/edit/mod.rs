@@ -4,6 +4,8 @@
 //! the events that the queue has let go of, and the turns that have ended. The edits of many queues can
 //! share a transaction, and are then saved with the same few statements as one.
 
+pub mod turns;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
@@ -11,11 +13,12 @@ use std::ops::Range;
 use foldhash::HashMap;
 use tokio_postgres::Row;
 
+use turns::{KeyOrder, Turn};
+
 use super::columns::{bigint, unsigned};
 use super::connection::{Connection, Durability, Statement, sql};
 use super::entries::{self, Entry, Run, State};
 use super::reclaim::Released;
-use super::turns::{self, KeyOrder, Turn};
 use crate::event::Seq;
 use crate::store::{Death, Totals};
 
