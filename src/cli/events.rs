@@ -18,11 +18,14 @@ const MOST_RECIPIENTS: usize = 3;
 #[command(after_help = "\
 Examples:
   hookspool events --tenant acme --since 2h
-  hookspool events --state unrouted    What no endpoint wanted")]
+  hookspool events --state unrouted    What was queued for no endpoint")]
 pub struct Events {
     /// Only this tenant's events
     #[arg(long)]
     tenant: Option<String>,
+    /// Only those with this id
+    #[arg(long)]
+    id: Option<String>,
     /// Only those of this type, in which * matches anything
     #[arg(long = "type", value_name = "PATTERN")]
     kind: Option<String>,
@@ -43,9 +46,13 @@ pub struct Events {
 
 impl Events {
     pub fn run(self, globals: &Globals) -> Outcome {
-        let Self { tenant, kind, endpoint, state, since, limit } = self;
+        let Self { tenant, id, kind, endpoint, state, since, limit } = self;
+        let is_filtered = [&tenant, &id, &kind, &endpoint].iter().any(|text| text.is_some())
+            || state.is_some()
+            || since.is_some();
         let (limit, mut items) = (limit as usize, Vec::new());
-        let filter = EventFilter { tenant, kind, endpoint, state, since, limit: Some(limit), cursor: None };
+        let filter =
+            EventFilter { tenant, id, kind, endpoint, state, since, limit: Some(limit), cursor: None };
         let mut next = Client::admin(globals)?.each_item("/v1/events", &filter, |item| {
             items.push(item.to_owned());
             Ok(items.len() < limit)
@@ -63,7 +70,7 @@ impl Events {
             ));
         }
         if items.is_empty() {
-            return output::line("No events.");
+            return output::line(if is_filtered { "No events match these filters." } else { "No events." });
         }
         let mut rows = Vec::new();
         for item in items.iter().rev() {
@@ -73,7 +80,7 @@ impl Events {
     }
 }
 
-fn row(event: EventBody, Routing { accepted_at, recipients }: &Routing) -> [String; 5] {
+fn row(event: EventBody, Routing { accepted_at, recipients, .. }: &Routing) -> [String; 5] {
     let shown = recipients.iter().take(MOST_RECIPIENTS);
     let mut went: Vec<_> =
         shown.map(|to| format!("{} {}", printable(&to.endpoint), output::state(to.state))).collect();

@@ -8,10 +8,11 @@ use super::client::{Client, parse};
 use super::output::{self, bold, paint};
 use super::{Exit, Failure, Globals, Outcome, flag_values};
 use crate::basics::text::{count, excerpt, printable, url_encoded};
+use crate::basics::time::WallTime;
 use crate::json;
 use crate::operations::Severity;
 use crate::operations::attempts::{self, AttemptQuery, AttemptView};
-use crate::operations::events::{EventBody, Recipient, Story};
+use crate::operations::events::{EventBody, Recipient, Story, why_unrouted};
 use crate::operations::lookup::{EventQuery, EventSummary};
 use crate::operations::paging::When;
 use crate::operations::resend;
@@ -54,6 +55,9 @@ impl Log {
     pub fn run(self, globals: &Globals) -> Outcome {
         let Self { tenant, endpoint, event, outcome, since, limit, follow } = self;
         let (client, limit) = (Client::admin(globals)?, limit as usize);
+        let is_filtered = [&tenant, &endpoint, &event].iter().any(|text| text.is_some())
+            || outcome.is_some()
+            || since.is_some();
         let mut query = AttemptQuery {
             tenant,
             endpoint,
@@ -67,6 +71,7 @@ impl Log {
         if !follow {
             return match (globals.json, found.is_empty()) {
                 (true, _) => output::json(&serde_json::json!({ "items": found, "next": next }).to_string()),
+                (false, true) if is_filtered => output::line("No attempts match these filters."),
                 (false, true) => output::line("No attempts."),
                 (false, false) => output::table(
                     ["WHEN", "ENDPOINT", "EVENT", "TYPE", ">TRY", "OUTCOME", ">TOOK", "ANSWER"],
@@ -172,7 +177,7 @@ impl Resend {
         let Self { which: WhichEvent { id, tenant, kind, position }, endpoint } = self;
         let (path, body) = (
             format!("/v1/events/{}/resend", url_encoded(&id)),
-            resend::Resend { endpoint, tenant, kind, position },
+            resend::Resend { endpoint, tenant, kind, position, sequence: None },
         );
         Client::admin(globals)?.post(&path, &body)?.show(|receipt: Receipt| match receipt.endpoints {
             0 => Err(Exit::TryLater.because("the endpoint's backlog is full, so the event was not queued")),
@@ -184,7 +189,7 @@ impl Resend {
 impl Show {
     pub fn run(self, globals: &Globals) -> Outcome {
         let Self { which: WhichEvent { id, tenant, kind, position }, endpoint } = self;
-        let query = EventQuery { tenant, kind, endpoint, position };
+        let query = EventQuery { tenant, kind, endpoint, position, sequence: None };
         let reply = Client::admin(globals)?.get(&format!("/v1/events/{}", url_encoded(&id)), &query)?;
         reply.show(|story: Story| {
             let event: EventBody = parse(&reply.text)?;
@@ -197,16 +202,25 @@ impl Show {
                 story.accepted_at
             ))?;
             json::indented(event.payload.get()).lines().try_for_each(|line| output::line(printable(line)))?;
-            if story.recipients.is_empty() {
-                output::line("\nNo endpoint wanted this event when it was accepted.")?;
+            let deliveries = story.deliveries();
+            if deliveries.is_empty() {
+                output::line(format!("\n{}", why_unrouted(true)))?;
             }
-            story.recipients.iter().try_for_each(show_recipient)?;
-            show_others(&story.others)
+            for (sequence, accepted_at, recipient) in deliveries {
+                show_recipient(recipient, Some(accepted_at).filter(|_| sequence != story.first_sequence()))?;
+            }
+            if story.unlisted_copies > 0 {
+                output::line(format!(
+                    "\nNot shown: {}, all settled.",
+                    count(story.unlisted_copies, "older resend")
+                ))?;
+            }
+            show_others(&Vec::from_iter(story.others.iter().filter(|other| !other.is_copy)))
         })
     }
 }
 
-fn show_others(others: &[EventSummary]) -> Outcome {
+fn show_others(others: &[&EventSummary]) -> Outcome {
     if others.is_empty() {
         return Ok(());
     }
@@ -216,15 +230,19 @@ fn show_others(others: &[EventSummary]) -> Outcome {
             [&other.tenant, &other.source].map(|text| excerpt(text.as_deref().unwrap_or("-"), 40));
         [other.position.to_string(), excerpt(&other.kind, 40), tenant, source, other.accepted_at.relative()]
     };
-    output::table([">POSITION", "TYPE", "TENANT", "SOURCE", "ACCEPTED"], others.iter().map(row))
+    output::table([">POSITION", "TYPE", "TENANT", "SOURCE", "ACCEPTED"], others.iter().copied().map(row))
 }
 
-fn show_recipient(recipient: &Recipient) -> Outcome {
+fn show_recipient(recipient: &Recipient, resent_at: Option<WallTime>) -> Outcome {
     let Recipient { endpoint, state, wire_id, reason, next_attempt_at, attempts, .. } = recipient;
     let reason = reason.as_ref().map(|reason| format!(": {}", printable(reason))).unwrap_or_default();
     let next =
         next_attempt_at.map(|due| format!("; the next try is due {}", due.awaited())).unwrap_or_default();
-    output::line(format!("\n{}  {}{reason}{next}", bold(endpoint), output::state(*state)))?;
+    let removed = if recipient.is_removed { " (removed)" } else { "" };
+    output::line(format!("\n{}{removed}  {}{reason}{next}", bold(endpoint), output::state(*state)))?;
+    if let Some(at) = resent_at {
+        output::line(format!("  resent {}", at.relative()))?;
+    }
     if let Some(wire_id) = wire_id {
         output::line(format!("  with the id {}", printable(wire_id)))?;
     }

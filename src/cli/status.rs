@@ -122,9 +122,13 @@ fn row(endpoint: &EndpointStatus) -> [String; HEADINGS.len()] {
         (None, Some(at)) => format!("succeeded {}", at.relative()),
         (None, None) => "-".into(),
     };
+    let state = match endpoint.backlog_full {
+        Some(_) => paint(Severity::Bad, endpoint.state),
+        None => output::state(endpoint.state),
+    };
     [
         printable(&endpoint.name).into(),
-        output::state(endpoint.state),
+        state,
         grouped(endpoint.pending),
         grouped(endpoint.dead),
         grouped(endpoint.delivered),

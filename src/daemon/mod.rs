@@ -1,6 +1,7 @@
 //! The running daemon's parts, and changes to its config.
 
 mod free_memory;
+mod last_attempts;
 pub mod log_queue;
 mod logging;
 mod reach;
@@ -51,6 +52,7 @@ pub struct Daemon {
     /// Why the file on disk is not the config in use.
     pub reload_error: Mutex<Option<ConfigError>>,
     role: Role,
+    last_attempts: last_attempts::Cache,
     spool: Arc<Spool>,
     config: Arc<ConfigInUse>,
     config_path: PathBuf,
@@ -98,6 +100,7 @@ impl Daemon {
             reload_error: Mutex::default(),
             config: in_use,
             changing: tokio::sync::Mutex::default(),
+            last_attempts: last_attempts::Cache::default(),
             store,
             role,
             drivers,

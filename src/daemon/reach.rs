@@ -73,13 +73,15 @@ impl Daemon {
 
     /// One for each queue, in order.
     pub async fn observe(&self, queues: &[QueueReport]) -> Result<Vec<Observed>, Refusal> {
-        match self.node() {
+        let mut observed = match self.node() {
             // Nodes whose configs disagree may give a name to different tenants.
             Some(_) => {
-                self.observe_named(queues.iter().map(|queue| queue.id.qualified_name()).collect()).await
+                self.observe_named(queues.iter().map(|queue| queue.id.qualified_name()).collect()).await?
             }
-            None => Ok(queues.iter().map(|queue| self.observe_here(&queue.name)).collect()),
-        }
+            None => queues.iter().map(|queue| self.observe_here(&queue.name)).collect(),
+        };
+        self.add_last_attempts(queues, &mut observed).await;
+        Ok(observed)
     }
 
     /// One for each name, in order.
@@ -97,7 +99,7 @@ impl Daemon {
         queues: Vec<QueueReport>,
     ) -> Result<Vec<(QueueReport, Observed)>, Refusal> {
         let Some(node) = self.node() else {
-            let observed = self.observe(&queues).await?;
+            let observed = Vec::from_iter(queues.iter().map(|queue| self.observe_here(&queue.name)));
             return Ok(queues.into_iter().zip(observed).collect());
         };
         let mut own =

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::Daemon;
 use crate::basics::name::QueueId;
+use crate::basics::time::WallTime;
 use crate::basics::units::show_size;
+use crate::delivery::TurnedAway;
 use crate::store::{Limits, Overflow, StorageReport};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -33,7 +35,18 @@ struct FullBacklogs(HashMap<QueueId, (Instant, Overflow)>);
 impl FullBacklogs {
     async fn announce(&mut self, daemon: &Daemon) {
         let now = Instant::now();
+        let config = daemon.config();
+        let limit_of = |queue: &QueueId| {
+            let endpoint =
+                config.endpoints.get(queue.endpoint()).filter(|endpoint| endpoint.queue == *queue)?;
+            Some(endpoint.queue_settings.quota?.max_bytes)
+        };
+        daemon.drivers.forget_turned_away(|queue| limit_of(queue).is_none());
         for (queue, overflow) in daemon.store.take_overflows() {
+            if let Some(limit) = limit_of(&queue) {
+                let more = TurnedAway { refused: overflow.refused, last: (WallTime::now(), limit) };
+                daemon.drivers.note_turned_away(&queue, more);
+            }
             self.0.entry(queue).or_insert((now, Overflow::default())).1 += overflow;
         }
         self.0.retain(|_, (quiet_until, overflow)| now < *quiet_until || *overflow != Overflow::default());

@@ -3,7 +3,6 @@
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::attempts::which;
 use super::visit::Visit;
 use super::widgets::{Severity, badge, event_link, note, time};
 use crate::api::Named;
@@ -32,7 +31,7 @@ fn content(
                 @if is_purge { (count(attempt.events, "event")) } @else { (attempt.kind) } " " (badge(attempt.outcome))
             }
             p.muted {
-                "To " (visit.endpoint_link(&attempt.endpoint)) ", " (time(attempt.time))
+                "To " (visit.link_to_endpoint_of(attempt)) ", " (time(attempt.time))
                 @if !is_purge { " · try " (attempt.attempt) " · took " (attempt.duration()) }
             }
         } }
@@ -49,7 +48,9 @@ fn content(
                 @if !is_purge { (answer(attempt, response_headers)) }
                 @if !attempt.event_ids.is_empty() { section.card {
                     h2 { (count(attempt.events, "event")) }
-                    ul.ids { @for id in &attempt.event_ids { li { (event_link(id, &which(attempt))) } } }
+                    ul.ids { @for (id, sequence) in attempt.event_ids.iter().zip(&attempt.event_sequences) {
+                        li { (event_link(id, *sequence)) }
+                    } }
                 } }
             }
         }

@@ -5,37 +5,33 @@ use clap::ValueEnum;
 use maud::{Markup, html};
 
 use super::visit::Visit;
-use super::widgets::{
-    PAGE_SIZE, badge, choice_filter, event_link, filter, link_to, pager, tenant_link, time,
-};
-use crate::api::Params;
+use super::widgets::{PAGE_SIZE, badge, event_link, link_to, pager, tenant_link, time};
 use crate::basics::text::count;
 use crate::event::Refusal;
 use crate::operations::attempts::{self, AttemptQuery, AttemptView, Outcome};
-use crate::operations::lookup::EventQuery;
 
-pub async fn page(visit: Visit, query: Result<Params<AttemptQuery>, Refusal>) -> Response {
-    visit.page("Attempts", content(&visit, query).await)
+pub async fn page(visit: Visit) -> Response {
+    let head = html! {
+        div.title { div { h1 { "Attempts" } p.muted { "Every request, and how it was answered." } } }
+        form.filters action="attempts" {
+            (visit.owner_filters())
+            (visit.filter("Event or batch", "event", "any"))
+            (visit.choice_filter("Outcome", "outcome", Outcome::value_variants()))
+            (visit.filter("Since", "since", "2h, or a time"))
+            button { "Filter" }
+        }
+    };
+    visit.list_page("Attempts", head, list(&visit).await)
 }
 
-async fn content(visit: &Visit, query: Result<Params<AttemptQuery>, Refusal>) -> Result<Markup, Refusal> {
-    let query = AttemptQuery { limit: None, ..query?.0 };
+async fn list(visit: &Visit) -> Result<Markup, Refusal> {
+    let query = AttemptQuery { limit: None, ..visit.filters()? };
     let page = AttemptQuery { limit: Some(PAGE_SIZE), ..query.clone() };
     let found = attempts::list(&visit.caller, page).await?;
     let link = |cursor| link_to("attempts", &AttemptQuery { cursor, ..query.clone() });
     Ok(html! {
-        div.title { div { h1 { "Attempts" } p.muted { "Every request, and how it was answered." } } }
-        form.filters action="attempts" {
-            (visit.owner_filters(query.tenant.as_deref(), query.endpoint.as_deref()))
-            (filter("Event or batch", "event", query.event.as_ref(), "any"))
-            (choice_filter("Outcome", "outcome", Outcome::value_variants(), query.outcome))
-            (filter("Since", "since", query.since.map(|since| since.0), "2h, or a time"))
-            button { "Filter" }
-        }
-        div #list data-live {
-            (table(visit, &found.items, true))
-            (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
-        }
+        @if found.items.is_empty() { (visit.empty_list("No attempts.")) } @else { (table(visit, &found.items, true)) }
+        (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
     })
 }
 
@@ -50,7 +46,7 @@ pub fn table(visit: &Visit, attempts: &[AttemptView], with_endpoint: bool) -> Ma
                 } }
                 tbody { @for attempt in attempts { tr {
                     td.lead { (attempt.kind) small { (carried(attempt)) } }
-                    @if with_endpoint { td { (visit.endpoint_link(&attempt.endpoint)) } }
+                    @if with_endpoint { td { (visit.link_to_endpoint_of(attempt)) } }
                     @if with_tenants { td { (tenant_link(attempt.tenant.as_deref())) } }
                     td { (badge(attempt.outcome)) }
                     td { (time(attempt.time)) }
@@ -63,16 +59,9 @@ pub fn table(visit: &Visit, attempts: &[AttemptView], with_endpoint: bool) -> Ma
     }
 }
 
-/// Tells an attempt's events from others with their ids.
-pub fn which(attempt: &AttemptView) -> EventQuery {
-    // A batch of mixed types has the type `batch`.
-    let kind = Some(attempt.kind.clone()).filter(|kind| kind != "batch" && !kind.is_empty());
-    EventQuery { kind, endpoint: Some(attempt.endpoint.clone()), ..EventQuery::default() }
-}
-
 fn carried(attempt: &AttemptView) -> Markup {
-    html! { @match &*attempt.event_ids {
-        [only] if attempt.events == 1 => (event_link(only, &which(attempt))),
+    html! { @match (&*attempt.event_ids, &*attempt.event_sequences) {
+        ([only], [sequence]) if attempt.events == 1 => (event_link(only, *sequence)),
         _ if attempt.events > 1 || attempt.delivery_id.is_empty() => (count(attempt.events, "event")),
         _ => span.id { (attempt.delivery_id) },
     } }

@@ -4,30 +4,29 @@ use axum::response::Response;
 use maud::{Markup, html};
 
 use super::visit::Visit;
-use super::widgets::{choice_filter, link_to};
-use crate::api::Params;
+use super::widgets::link_to;
 use crate::event::Refusal;
 use crate::format::FORMATS;
-use crate::operations::event_types::{self, CatalogueQuery};
+use crate::operations::event_types;
 
-pub async fn page(visit: Visit, query: Result<Params<CatalogueQuery>, Refusal>) -> Response {
-    visit.page("Event types", content(&visit, query))
-}
-
-fn content(visit: &Visit, query: Result<Params<CatalogueQuery>, Refusal>) -> Result<Markup, Refusal> {
-    let query = query?.0;
-    let format = query.format.clone();
-    let types = event_types::list(&visit.caller, query)?;
-    Ok(html! {
+pub async fn page(visit: Visit) -> Response {
+    let head = html! {
         div.title {
             div { h1 { "Event types" } p.muted { "What an endpoint can ask for, and how it can narrow each." } }
         }
         @if visit.caller.is_operator() {
             form.filters action="event-types" {
-                (choice_filter("Format", "format", &FORMATS.map(|format| format.name()), format.as_deref()))
+                (visit.choice_filter("Format", "format", &FORMATS.map(|format| format.name())))
                 button { "Filter" }
             }
         }
+    };
+    visit.list_page("Event types", head, list(&visit))
+}
+
+fn list(visit: &Visit) -> Result<Markup, Refusal> {
+    let types = event_types::list(&visit.caller, visit.filters()?)?;
+    Ok(html! {
         @if types.is_empty() {
             p.card.empty { "None are described. " a href="events" { "The recent events" } " show which there are." }
         } @else { table.card {

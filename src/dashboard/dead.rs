@@ -6,27 +6,17 @@ use maud::{Markup, html};
 use super::actions::confirmation::{self, Confirmation, DROPPED};
 use super::posted::{Form, Posted};
 use super::visit::Visit;
-use super::widgets::{
-    PAGE_SIZE, Severity, event_link, filter, hidden, link_to, note, pager, tenant_link, time,
-};
-use crate::api::Params;
+use super::widgets::{PAGE_SIZE, Severity, event_link, hidden, link_to, note, pager, tenant_link, time};
 use crate::basics::text::count;
-use crate::event::{Code, Refusal};
+use crate::event::{Code, Refusal, Seq};
 use crate::operations::bulk::Count;
 use crate::operations::dead::{self, DeadEvent, DeadQuery, Selection};
-use crate::operations::events::EventBody;
-use crate::operations::lookup::EventQuery;
+use crate::operations::paging::Page;
 
-pub async fn page(visit: Visit, query: Result<Params<DeadQuery>, Refusal>) -> Response {
-    visit.page("Dead queue", content(&visit, query).await)
-}
-
-async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Result<Markup, Refusal> {
-    let query = DeadQuery { limit: None, ..query?.0 };
-    let page = DeadQuery { limit: Some(PAGE_SIZE), ..query.clone() };
-    let found = dead::list(&visit.caller, page).await?;
-    let link = |cursor| link_to("dead", &DeadQuery { cursor, ..query.clone() });
-    Ok(html! {
+pub async fn page(visit: Visit) -> Response {
+    let found = find(&visit).await;
+    let shown = found.as_ref().ok().filter(|(_, found)| !found.items.is_empty()).map(|(query, _)| query);
+    let head = html! {
         div.title #heading data-live {
             div {
                 h1 { "Dead queue" }
@@ -34,25 +24,36 @@ async fn content(visit: &Visit, query: Result<Params<DeadQuery>, Refusal>) -> Re
                     "Events that could not be delivered. A replayed one keeps its id, and starts its retries afresh."
                 }
             }
-            @if !found.items.is_empty() { (visit.form("dead", html! { div.buttons {
+            @if let Some(query) = shown { (visit.form("dead", html! { div.buttons {
                 (hidden("endpoint", query.endpoint.as_deref()))
                 (hidden("tenant", query.tenant.as_deref()))
                 (hidden("since", query.since.map(|since| since.0.to_string()).as_deref()))
-                (hidden("back", Some(&link(None))))
+                (hidden("back", Some(&link(query, None))))
                 button.primary { "Replay all" }
                 button.danger name="action" value="purge" { "Drop all" }
             } })) }
         }
         form.filters action="dead" {
-            (visit.owner_filters(query.tenant.as_deref(), query.endpoint.as_deref()))
-            (filter("Died since", "since", query.since.map(|since| since.0), "2h, or a time"))
+            (visit.owner_filters())
+            (visit.filter("Died since", "since", "2h, or a time"))
             button { "Filter" }
         }
-        div #list data-live {
-            @if found.items.is_empty() { p.card.empty { "Nothing is dead." } } @else { (table(visit, &found.items)) }
-            (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
-        }
-    })
+    };
+    let list = found.map(|(query, Page { items, next })| html! {
+        @if items.is_empty() { (visit.empty_list("Nothing is dead.")) } @else { (table(&visit, &items)) }
+        (pager(query.cursor.as_ref().map(|_| link(&query, None)), next.map(|next| link(&query, Some(next)))))
+    });
+    visit.list_page("Dead queue", head, list)
+}
+
+async fn find(visit: &Visit) -> Result<(DeadQuery, Page<DeadEvent>), Refusal> {
+    let query = DeadQuery { limit: None, ..visit.filters()? };
+    let found = dead::list(&visit.caller, DeadQuery { limit: Some(PAGE_SIZE), ..query.clone() }).await?;
+    Ok((query, found))
+}
+
+fn link(query: &DeadQuery, cursor: Option<String>) -> String {
+    link_to("dead", &DeadQuery { cursor, ..query.clone() })
 }
 
 fn table(visit: &Visit, events: &[DeadEvent]) -> Markup {
@@ -63,29 +64,23 @@ fn table(visit: &Visit, events: &[DeadEvent]) -> Markup {
             th { "Died" } th.number { "Tries" } th { "Reason" } td {}
         } }
         tbody { @for DeadEvent { death, event } in events { tr {
-            td.lead { (event.kind) small { (event_link(&event.id, &which(event, &death.endpoint))) } }
+            td.lead { (event.kind) small { (event_link(&event.id, death.sequence)) } }
             td { (visit.endpoint_link(&death.endpoint)) }
             @if with_tenants { td { (tenant_link(event.tenant.as_deref())) } }
             td { (time(death.died_at)) }
             td.number data-label="Tries" { (death.attempts) }
             td.wide { span.error { (death.reason) } }
-            td.number { (replay_button(visit, &death.endpoint, event)) }
+            td.number { (replay_button(visit, &death.endpoint, &event.id, death.sequence)) }
         } } }
     } }
 }
 
-fn which(event: &EventBody, endpoint: &str) -> EventQuery {
-    let (tenant, kind) = (event.tenant.clone(), Some(event.kind.clone()));
-    EventQuery { tenant, kind, endpoint: Some(endpoint.into()), position: None }
-}
-
-pub fn replay_button(visit: &Visit, endpoint: &str, event: &EventBody) -> Markup {
+pub fn replay_button(visit: &Visit, endpoint: &str, id: &str, sequence: Seq) -> Markup {
     let fields = html! {
         (hidden("endpoint", Some(endpoint)))
-        (hidden("tenant", event.tenant.as_deref()))
-        (hidden("type", Some(&event.kind)))
+        (hidden("sequence", Some(&sequence.to_string())))
         (hidden("back", Some(&visit.here)))
-        button name="id" value=(event.id) aria-label={ "Replay " (event.id) } { "Replay" }
+        button name="id" value=(id) aria-label={ "Replay " (id) } { "Replay" }
     };
     visit.form("dead", fields)
 }

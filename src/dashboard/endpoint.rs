@@ -7,16 +7,17 @@ use serde_json::Value;
 
 use super::visit::Visit;
 use super::widgets::{
-    Severity, badge, endpoint_path, figure, hidden, link_to, note, number, tenant_link, time,
+    Severity, badge, endpoint_badge, endpoint_path, figure, hidden, link_to, note, number, tenant_link, time,
 };
 use super::{attempts, chart};
 use crate::api::{Named, Params};
 use crate::config::Origin;
 use crate::delivery::{Span, State};
-use crate::event::Refusal;
+use crate::event::{Code, Refusal};
 use crate::operations;
 use crate::operations::attempts::AttemptQuery;
 use crate::operations::endpoints::{self, EndpointView};
+use crate::operations::event_list::{self, EventFilter};
 use crate::operations::status::{self, EndpointStatus};
 
 #[derive(Deserialize)]
@@ -29,7 +30,10 @@ pub async fn page(visit: Visit, Named(name): Named, Params(view): Params<View>) 
 }
 
 async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusal> {
-    let view = endpoints::show(&visit.caller, name.into()).await?;
+    let view = match endpoints::show(&visit.caller, name.into()).await {
+        Err(unknown) if unknown.code == Code::NotFound => return former(visit, name).await.ok_or(unknown),
+        view => view?,
+    };
     let query = AttemptQuery { endpoint: Some(name.into()), limit: Some(10), ..AttemptQuery::default() };
     let recent = operations::attempts::list(&visit.caller, query).await?;
     let bars = status::chart(&visit.caller, vec![name.into()], span).await?;
@@ -37,13 +41,14 @@ async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusa
     Ok(html! {
         div.title #heading data-live {
             div {
-                h1 { (visit.label(name)) " " (badge(status.state)) }
+                h1 { (visit.label(name)) " " (endpoint_badge(status)) }
                 p.muted { (status.url.as_deref().unwrap_or_default()) }
             }
             @if status.state != State::Removed { (visit.form(&path, buttons(status))) }
         }
         div #totals data-live {
             @if let Some(error) = &status.config_error { (note(Severity::Bad, &format!("Its settings need a change: {error}"))) }
+            @if let Some(full) = &status.backlog_full { (note(Severity::Bad, &format!("{full}."))) }
             @if !status.is_held && let Some((severity, text)) = explanation(status) { (note(severity, &text)) }
             (figures(status))
             @if let Some(waiting) = &status.waiting_for { p.muted { "Pending events wait for " (waiting.describe()) "." } }
@@ -53,6 +58,25 @@ async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusa
         div.title { h2 { "Latest attempts" } a href=(link_to("attempts", &only_this)) { "All attempts" } }
         div #list data-live { (attempts::table(visit, &recent.items, false)) }
         @if visit.caller.may_manage() { div.columns.even.apart { (recovery(visit, status)) } }
+    })
+}
+
+/// What is left of an endpoint that was deleted, or has gone to another tenant. `None` if the history has nothing.
+async fn former(visit: &Visit, name: &str) -> Option<Markup> {
+    let (caller, endpoint) = (&visit.caller, Some(name.to_owned()));
+    let query = AttemptQuery { endpoint: endpoint.clone(), limit: Some(10), ..AttemptQuery::default() };
+    let recent = operations::attempts::list(caller, query).await.map(|page| page.items).unwrap_or_default();
+    if recent.is_empty() {
+        event_list::list(caller, EventFilter { endpoint, limit: Some(1), ..EventFilter::default() })
+            .await
+            .ok()?;
+    }
+    let only_this = [("endpoint", name)];
+    Some(html! {
+        div.title { h1 { (name) " " (badge(State::Removed)) } a href=(link_to("events", &only_this)) { "Its events" } }
+        (note(Severity::Held, "It has been removed, and gets nothing more. Only its history is left."))
+        div.title { h2 { "Latest attempts" } @if !recent.is_empty() { a href=(link_to("attempts", &only_this)) { "All attempts" } } }
+        (attempts::table(visit, &recent, false))
     })
 }
 
@@ -71,6 +95,9 @@ fn figures(status: &EndpointStatus) -> Markup {
             a href=(link_to("dead", &[("endpoint", name)])) { "see the dead queue" }
         }))
         (figure("Failed requests", number(status.failed_requests), html! { (status.failures_in_a_row) " in a row" }))
+        @if status.skipped + status.refused > 0 {
+            (figure("Turned away", number(status.skipped + status.refused), html! { "for a full backlog" }))
+        }
     } }
 }
 
@@ -79,7 +106,7 @@ fn buttons(status: &EndpointStatus) -> Markup {
     html! { div.buttons {
         @if !status.is_held {
             button name="action" value="test" title="Send a webhook.test event" { "Test" }
-            button name="action" value="verify" title="Send the handshake" { "Verify" }
+            @if status.uses_handshake { button name="action" value="verify" title="Send the handshake" { "Verify" } }
         }
         @if status.pending > 0 && !status.is_held { button name="action" value="retry-now" title="Make all retries due" { "Retry now" } }
         @if matches!(status.state, State::Paused | State::Disabled) {
@@ -110,6 +137,9 @@ fn explanation(status: &EndpointStatus) -> Option<(Severity, String)> {
         }
         (State::Failing, None) => {
             (Severity::Bad, format!("It gets one request every few seconds until one succeeds.{cause}"))
+        }
+        (State::Active, None) if status.slowed.is_none() => {
+            (Severity::Bad, format!("The last request failed: {}", status.failure()?))
         }
         (State::Active, None) => {
             let slowed = status.slowed.as_ref()?;
@@ -188,11 +218,12 @@ fn recovery(visit: &Visit, status: &EndpointStatus) -> Markup {
             } }))
             (visit.form(&path, html! { div.inline {
                 (since("Accepted since")) button name="action" value="replay" { "Replay delivered events" }
+                label.choice { input type="checkbox" name="purged"; span { "Also those that were dropped" } }
             } }))
         } }
         section.card { (visit.form(&path, html! {
             h2 { "Drop or delete" }
-            p.muted { "Neither can be undone. You are asked first." }
+            p.muted { "You are asked first." }
             div.inline {
                 button.danger name="action" value="purge" { "Drop pending events" }
                 @if status.source == Some(Origin::Api) {

@@ -11,7 +11,9 @@ use super::posted::Posted;
 use super::visit::Visit;
 use super::widgets::{Severity, badge, event_path, hidden, is_dot_segment, link_to, note, tenant_link, time};
 use crate::api::{Named, Params};
-use crate::event::Code;
+use crate::basics::text::count;
+use crate::basics::time::WallTime;
+use crate::event::{Code, Seq};
 use crate::operations::endpoints;
 use crate::operations::events::{self, EventView, Progress, Recipient};
 use crate::operations::lookup::EventQuery;
@@ -20,16 +22,17 @@ use crate::operations::resend::{self, Resend};
 #[derive(Deserialize)]
 pub struct FindQuery {
     id: Option<String>,
+    sequence: Option<u64>,
 }
 
-pub async fn find(visit: Visit, Params(FindQuery { id }): Params<FindQuery>) -> Response {
+pub async fn find(visit: Visit, Params(FindQuery { id, sequence }): Params<FindQuery>) -> Response {
     let link = match id.as_deref().unwrap_or_default().trim() {
         "" => "events".into(),
         id if is_dot_segment(id) => {
-            return show(&visit, id.into(), EventQuery::default()).await;
+            return show(&visit, id.into(), EventQuery { sequence, ..EventQuery::default() }).await;
         }
         id if id.starts_with("batch_") && id.len() == 38 => link_to("attempts", &[("event", id)]),
-        id => event_path(id, &EventQuery::default()),
+        id => event_path(id, sequence),
     };
     Redirect::to(&format!("{}{link}", visit.site.base())).into_response()
 }
@@ -45,31 +48,36 @@ async fn show(visit: &Visit, id: String, query: EventQuery) -> Response {
 
 fn content(visit: &Visit, view @ EventView { event, story }: &EventView) -> Markup {
     let tenant = event.tenant.as_deref().filter(|_| visit.caller.is_operator());
+    let deliveries = story.deliveries();
     html! {
         div.title { div { h1 { (event.kind) } p.muted.id { (event.id) } } }
+        @if story.other_events > 0 { p.note.held role="status" {
+            "This id also belongs to " (count(story.other_events, "other event")) ". "
+            a href=(link_to("events", &[("id", &event.id)])) { "See all that have it" }
+        } }
         div.columns {
             div {
                 div #list data-live {
-                    @if story.recipients.is_empty() {
-                        p.card.empty { "No endpoint wanted this event when it was accepted." }
+                    @if deliveries.is_empty() { p.card.empty { (events::why_unrouted(visit.caller.is_operator())) } }
+                    @for delivery in &deliveries { (timeline(visit, view, *delivery)) }
+                    @if story.unlisted_copies > 0 {
+                        p.more { "Not shown: " (count(story.unlisted_copies, "older resend")) ", all settled." }
                     }
-                    @for recipient in &story.recipients { (timeline(visit, view, recipient)) }
                 }
                 (send_elsewhere(visit, view))
             }
             section.card {
                 dl.facts {
-                    dt { "Accepted" } dd { (story.accepted_at) }
+                    dt { "Accepted" } dd { (story.copies.iter().map(|copy| copy.accepted_at).fold(story.accepted_at, Ord::min)) }
                     dt { "Timestamp" } dd { (event.timestamp) }
                     @if tenant.is_some() { dt { "Tenant" } dd { (tenant_link(tenant)) } }
                     @if let Some(ttl) = &event.ttl { dt { "TTL" } dd { (ttl) } }
                     @if let Some(key) = &event.key { dt { "Key" } dd { (key) } }
                     @if let Some(source) = &event.source { dt { "Source" } dd { (source) } }
-                    @for other in &story.others {
-                        @let which = EventQuery { position: Some(other.position), ..EventQuery::default() };
+                    @for other in story.others.iter().filter(|other| !other.is_copy) {
                         dt { "Same id" }
                         dd {
-                            a href=(event_path(&event.id, &which)) { (other.kind) }
+                            a href=(event_path(&event.id, Some(other.sequence))) { (other.kind) }
                             @if visit.caller.is_operator() && let Some(tenant) = &other.tenant { " of " (tenant) }
                             ", " (time(other.accepted_at))
                         }
@@ -83,20 +91,27 @@ fn content(visit: &Visit, view @ EventView { event, story }: &EventView) -> Mark
     }
 }
 
-fn timeline(visit: &Visit, view: &EventView, recipient: &Recipient) -> Markup {
+fn timeline(
+    visit: &Visit,
+    view: &EventView,
+    (sequence, accepted_at, recipient): (Seq, WallTime, &Recipient),
+) -> Markup {
     html! {
         section.card {
             div.title {
                 h2 { (visit.endpoint_link(&recipient.endpoint)) " " (badge(recipient.state)) }
+                @if recipient.is_removed { span.muted { "The endpoint has been removed." } }
                 @match recipient.state {
-                    Progress::Dead => (replay_button(visit, &recipient.endpoint, &view.event)),
+                    _ if recipient.is_removed => {},
+                    Progress::Dead => (replay_button(visit, &recipient.endpoint, &view.event.id, sequence)),
                     Progress::Pending | Progress::Retrying => {},
-                    _ => (resend_form(visit, view, html! {
+                    _ => (resend_form(visit, view, sequence, html! {
                         button name="endpoint" value=(recipient.endpoint)
                             aria-label={ "Resend to " (visit.label(&recipient.endpoint)) } { "Resend" }
                     })),
                 }
             }
+            @if sequence != view.story.first_sequence() { p.muted { "Resent " (time(accepted_at)) } }
             @if let Some(wire_id) = &recipient.wire_id { p.muted { "With the id " span.id { (wire_id) } } }
             ol.timeline {
                 @for attempt in &recipient.attempts {
@@ -130,7 +145,8 @@ fn timeline(visit: &Visit, view: &EventView, recipient: &Recipient) -> Markup {
 fn send_elsewhere(visit: &Visit, view: &EventView) -> Markup {
     let mut others =
         view.event.tenant.as_ref().map_or(Vec::new(), |tenant| endpoints::names(&visit.caller, tenant));
-    others.retain(|name| view.story.recipients.iter().all(|recipient| recipient.endpoint != *name));
+    let deliveries = view.story.deliveries();
+    others.retain(|name| deliveries.iter().all(|(.., recipient)| recipient.endpoint != *name));
     let options = html! { @for name in &others { option value=(name) { (visit.label(name)) } } };
     let fields = html! { section.card.apart {
         h2 { "Send it to another endpoint" }
@@ -142,15 +158,14 @@ fn send_elsewhere(visit: &Visit, view: &EventView) -> Markup {
             button { "Send" }
         }
     } };
-    html! { @if visit.caller.is_operator() || !others.is_empty() { (resend_form(visit, view, fields)) } }
+    html! { @if visit.caller.is_operator() || !others.is_empty() { (resend_form(visit, view, view.story.sequence, fields)) } }
 }
 
-fn resend_form(visit: &Visit, EventView { event, story }: &EventView, fields: Markup) -> Markup {
+fn resend_form(visit: &Visit, view: &EventView, sequence: Seq, fields: Markup) -> Markup {
     let fields = html! {
-        (hidden("id", Some(&event.id)))
-        (hidden("tenant", event.tenant.as_deref()))
-        (hidden("type", Some(&event.kind)))
-        (hidden("position", Some(&story.position.to_string())))
+        (hidden("id", Some(&view.event.id)))
+        (hidden("tenant", view.event.tenant.as_deref()))
+        (hidden("sequence", Some(&sequence.to_string())))
         (fields)
     };
     visit.form("resend", fields)
@@ -158,12 +173,11 @@ fn resend_form(visit: &Visit, EventView { event, story }: &EventView, fields: Ma
 
 pub async fn resend(Posted(visit, form): Posted) -> Response {
     let (id, endpoint) = (form.untrimmed("id").unwrap_or_default(), form.get("endpoint").unwrap_or_default());
-    let (tenant, kind) = (form.untrimmed("tenant"), form.untrimmed("type"));
-    // The copy is the newest event with the id, so this leads to it.
-    let back =
-        event_path(&id, &EventQuery { tenant: tenant.clone(), kind: kind.clone(), ..EventQuery::default() });
-    let position = form.get("position").and_then(|position| position.parse().ok());
-    let asked = Resend { endpoint: endpoint.into(), tenant, kind, position };
+    let sequence = form.get("sequence").and_then(|sequence| sequence.parse().ok());
+    let (back, asked) = (
+        event_path(&id, sequence),
+        Resend { endpoint: endpoint.into(), tenant: form.untrimmed("tenant"), sequence, ..Resend::default() },
+    );
     match resend::resend(&visit.caller, id, asked).await {
         Ok(receipt) if receipt.endpoints == 0 => visit
             .go_to(&back, Ok(note(Severity::Bad, "The endpoint's backlog is full, so nothing was queued."))),

@@ -5,41 +5,38 @@ use clap::ValueEnum;
 use maud::{Markup, html};
 
 use super::visit::Visit;
-use super::widgets::{
-    PAGE_SIZE, badge, choice_filter, event_path, filter, link_to, pager, tenant_link, time,
-};
-use crate::api::Params;
+use super::widgets::{PAGE_SIZE, badge, event_path, link_to, pager, tenant_link, time};
 use crate::basics::text::grouped;
 use crate::event::Refusal;
 use crate::operations::event_list::{self, EventFilter, ListedEvent, StateFilter};
-use crate::operations::lookup::EventQuery;
 
 const MOST_RECIPIENTS: usize = 3;
 
-pub async fn page(visit: Visit, query: Result<Params<EventFilter>, Refusal>) -> Response {
-    visit.page("Events", content(&visit, query).await)
+pub async fn page(visit: Visit) -> Response {
+    let head = html! {
+        div.title { div { h1 { "Events" } p.muted { "What has happened, newest first, and where it went." } } }
+        form.filters action="events" {
+            (visit.owner_filters())
+            (visit.filter("Id", "id", "any"))
+            (visit.filter("Type", "type", "any, or order.*"))
+            (visit.choice_filter("State", "state", StateFilter::value_variants()))
+            (visit.filter("Since", "since", "2h, or a time"))
+            button { "Filter" }
+        }
+    };
+    visit.list_page("Events", head, list(&visit).await)
 }
 
-async fn content(visit: &Visit, query: Result<Params<EventFilter>, Refusal>) -> Result<Markup, Refusal> {
-    let query = EventFilter { limit: None, ..query?.0 };
+async fn list(visit: &Visit) -> Result<Markup, Refusal> {
+    let query = EventFilter { limit: None, ..visit.filters()? };
     let page = EventFilter { limit: Some(PAGE_SIZE), ..query.clone() };
     let found = event_list::list(&visit.caller, page).await?;
     let link = |cursor| link_to("events", &EventFilter { cursor, ..query.clone() });
     Ok(html! {
-        div.title { div { h1 { "Events" } p.muted { "What has happened, newest first, and where it went." } } }
-        form.filters action="events" {
-            (visit.owner_filters(query.tenant.as_deref(), query.endpoint.as_deref()))
-            (filter("Type", "type", query.kind.as_ref(), "any, or order.*"))
-            (choice_filter("State", "state", StateFilter::value_variants(), query.state))
-            (filter("Since", "since", query.since.map(|since| since.0), "2h, or a time"))
-            button { "Filter" }
-        }
-        div #list data-live {
-            @if !found.items.is_empty() { (table(visit, &found.items)) }
-            @else if found.next.is_some() { p.card.empty { "None so far. The next page looks further back." } }
-            @else { p.card.empty { "No events." } }
-            (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
-        }
+        @if !found.items.is_empty() { (table(visit, &found.items)) }
+        @else if found.next.is_some() { p.card.empty { "None so far. The next page looks further back." } }
+        @else { (visit.empty_list("No events.")) }
+        (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
     })
 }
 
@@ -48,9 +45,7 @@ fn table(visit: &Visit, events: &[ListedEvent]) -> Markup {
     html! { table.card {
         thead { tr { th { "Event" } @if with_tenants { th { "Tenant" } } th { "Accepted" } th { "Went to" } } }
         tbody { @for ListedEvent { event, routing } in events { tr {
-            @let tenant = event.tenant.clone().filter(|_| with_tenants);
-            @let which = EventQuery { tenant, kind: Some(event.kind.clone()), ..EventQuery::default() };
-            td.lead { a href=(event_path(&event.id, &which)) { (event.kind) small.id { (event.id) } } }
+            td.lead { a href=(event_path(&event.id, Some(routing.sequence))) { (event.kind) small.id { (event.id) } } }
             @if with_tenants { td { (tenant_link(event.tenant.as_deref())) } }
             td { (time(routing.accepted_at)) }
             td.wide.recipients {

@@ -6,11 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::visit::Visit;
 use super::widgets::{
-    PAGE_SIZE, Severity, badge, choice_filter, figure, filter, link_to, note, number, pager, tenant_link,
-    time,
+    PAGE_SIZE, Severity, endpoint_badge, figure, link_to, note, number, pager, tenant_link, time,
 };
 use super::{chart, nodes, tenant};
-use crate::api::Params;
 use crate::basics::text::{count, grouped};
 use crate::basics::units::show_size;
 use crate::delivery::{Span, State};
@@ -37,12 +35,27 @@ impl View {
     }
 }
 
-pub async fn page(visit: Visit, view: Result<Params<View>, Refusal>) -> Response {
-    visit.page(visit.home_title(), content(&visit, view).await)
+pub async fn page(visit: Visit) -> Response {
+    let title = visit.home_title();
+    match visit.filters() {
+        Ok(view) => visit.page(title, content(&visit, view).await),
+        Err(refusal) => {
+            visit.list_page(title, html! { div.title { h1 { (title) } } (filters(&visit)) }, Err(refusal))
+        }
+    }
 }
 
-async fn content(visit: &Visit, view: Result<Params<View>, Refusal>) -> Result<Markup, Refusal> {
-    let (view, caller) = (view?.0, &visit.caller);
+fn filters(visit: &Visit) -> Markup {
+    html! { form.filters action="./" {
+        (visit.filter("Search", "search", "name, description or host"))
+        @if visit.caller.is_operator() { (visit.filter("Tenant", "tenant", "any")) }
+        (visit.choice_filter("State", "state", &State::ALL))
+        button { "Filter" }
+    } }
+}
+
+async fn content(visit: &Visit, view: View) -> Result<Markup, Refusal> {
+    let caller = &visit.caller;
     let (mut all, daemon) = if caller.is_operator() {
         let query = StatusQuery { tenant: view.tenant.clone() };
         let mut status = status::status(&visit.caller, query).await?;
@@ -132,16 +145,11 @@ fn endpoints(visit: &Visit, all: &[EndpointStatus], view: &View) -> Markup {
     let end = matching.len().min(skip + PAGE_SIZE);
     let link = |skip| link_to("./", &View { skip, ..view.clone() });
     html! {
-        @if visit.caller.is_operator() || all.len() > 10 {
-            form.filters action="./" {
-                (filter("Search", "search", view.search.as_ref(), "name, description or host"))
-                @if visit.caller.is_operator() { (filter("Tenant", "tenant", view.tenant.as_ref(), "any")) }
-                (choice_filter("State", "state", &State::ALL, view.state))
-                button { "Filter" }
-            }
-        }
+        @if visit.caller.is_operator() || all.len() > 10 || matching.len() < all.len() { (filters(visit)) }
         div #list data-live {
-            @if skip == end { p.card.empty { "No endpoint matches." } } @else { (table(visit, &matching[skip..end])) }
+            @if matching.is_empty() { (visit.empty_list("No endpoints.")) }
+            @else if skip == end { p.card.empty { "There are no more." } }
+            @else { (table(visit, &matching[skip..end])) }
             @if matching.len() > PAGE_SIZE {
                 p.more {
                     (grouped(skip as u64 + 1)) " to " (grouped(end as u64)) " of "
@@ -172,7 +180,7 @@ fn table(visit: &Visit, rows: &[&EndpointStatus]) -> Markup {
                         tenant => (tenant_link(tenant)),
                     } }
                 }
-                td { (badge(endpoint.state)) }
+                td { (endpoint_badge(endpoint)) }
                 td.number data-label="Pending" { (number(endpoint.pending)) }
                 td.number data-label="Dead" { (number(endpoint.dead)) }
                 td.number data-label="Delivered" { (number(endpoint.delivered)) }

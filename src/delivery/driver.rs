@@ -22,7 +22,7 @@ use super::sender::{Sender, Sent};
 use super::{LiveStats, render, store_io};
 use crate::basics::fault_log::FaultLog;
 use crate::basics::text::quoted;
-use crate::basics::time::Moment;
+use crate::basics::time::{Moment, WallTime};
 use crate::event::{Code, Refusal, Seq};
 use crate::spool::Lease;
 use crate::store::{Attempt, Fingerprint, Store};
@@ -111,6 +111,7 @@ impl Driver {
             reporter: Reporter::default(),
             faults: FaultLog::new("a queue cannot be read or updated", "the queue works again"),
         };
+        driver.stats.lock().driver_started_at = Some(WallTime::now());
         driver.publish_stats(driver.store.clock().now(), None);
         driver
     }
@@ -242,6 +243,7 @@ impl Driver {
 
     fn finish_request(&mut self, (id, sent): (RequestId, Sent)) {
         let now = self.store.clock().now();
+        self.stats.lock().note(now, &sent);
         self.note(now, &sent);
         if !sent.reply.as_ref().is_err_and(Failure::is_no_attempt) {
             self.attempts.push(sent.attempt);
@@ -251,7 +253,6 @@ impl Driver {
     }
 
     fn note(&mut self, now: Moment, sent: &Sent) {
-        self.stats.lock().note(now, sent);
         self.reporter.log_attempt(now, &self.sender.endpoint.name, &sent.attempt);
         self.prune_at = self.prune_at.or_else(|| self.sender.client.prune(Instant::now()));
     }
@@ -270,6 +271,7 @@ impl Driver {
 
     fn finish_check(&mut self, (check, sent, reply_to): FinishedCheck) {
         let now = self.store.clock().now();
+        self.stats.lock().note_check(check, &sent);
         self.note(now, &sent);
         if !sent.reply.as_ref().is_err_and(Failure::is_no_attempt) {
             self.attempts.push(sent.attempt.clone());

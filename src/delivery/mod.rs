@@ -22,4 +22,4 @@ pub use driver::{Check, Command};
 pub use drivers::{Drivers, Handle};
 pub use fingerprint::fingerprint_with;
 pub use machine::{SlowReason, Slowdown, State, WaitReason, Waiting};
-pub use stats::{LiveStats, Span, Tally};
+pub use stats::{LiveStats, Span, Tally, TurnedAway};

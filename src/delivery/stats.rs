@@ -8,10 +8,10 @@ use prometheus_client::metrics::histogram::Histogram;
 
 use super::machine::Failure;
 use super::sender::Sent;
-use super::{Slowdown, State, Waiting};
+use super::{Check, Slowdown, State, Waiting};
 use crate::basics::time::{Moment, WallTime};
 use crate::config::Policy;
-use crate::store::StoredHealth;
+use crate::store::{LastAttempts, StoredHealth};
 
 const REQUEST_SECONDS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 const DELIVERY_SECONDS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];
@@ -66,6 +66,25 @@ struct Bar {
     failed: u32,
 }
 
+/// What a full backlog has turned away at one node's intake, or at all of them.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub struct TurnedAway {
+    pub refused: u64,
+    /// When an event was last refused or skipped, and `max_backlog` at that time.
+    pub last: (WallTime, u64),
+}
+
+impl TurnedAway {
+    pub fn plus(self, other: Option<Self>) -> Self {
+        other.map_or(self, |other| Self {
+            refused: self.refused + other.refused,
+            last: self.last.max(other.last),
+        })
+    }
+}
+
+type TimedError = (WallTime, Arc<str>);
+
 /// Other nodes get it without the histograms and the chart.
 #[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
@@ -78,8 +97,15 @@ pub struct LiveStats {
     pub failures_in_a_row: u32,
     pub disabled_because: Option<Arc<str>>,
     pub resting_until: Option<Moment>,
-    pub last_success: Option<WallTime>,
-    pub last_failure: Option<(WallTime, Arc<str>)>,
+    /// When the present driver started. Only the history knows what came before.
+    pub driver_started_at: Option<WallTime>,
+    /// These two are of requests with events.
+    last_success: Option<WallTime>,
+    last_failure: Option<TimedError>,
+    last_passed_check: Option<WallTime>,
+    last_failed_test: Option<TimedError>,
+    last_failed_handshake: Option<TimedError>,
+    pub turned_away: Option<TurnedAway>,
     #[serde(skip)]
     pub request_seconds: Option<Histogram>,
     /// From acceptance to delivery.
@@ -110,6 +136,8 @@ impl LiveStats {
         Self {
             disabled_because: self.disabled_because.clone(),
             last_failure: self.last_failure.clone(),
+            last_failed_test: self.last_failed_test.clone(),
+            last_failed_handshake: self.last_failed_handshake.clone(),
             request_seconds: self.request_seconds.clone(),
             delivery_seconds: self.delivery_seconds.clone(),
             bars: Default::default(),
@@ -117,10 +145,55 @@ impl LiveStats {
         }
     }
 
-    /// Adds what a former owner of the endpoint remembers.
-    pub fn include_latest_of(&mut self, former: Self) {
-        self.last_success = self.last_success.max(former.last_success);
-        self.last_failure = self.last_failure.take().max(former.last_failure);
+    /// Of a node that has never had the endpoint's driver.
+    pub(super) fn of_intake(turned_away: TurnedAway) -> Self {
+        Self { turned_away: Some(turned_away), ..Self::default() }
+    }
+
+    /// Adds what another node than the endpoint's owner remembers.
+    pub fn include_latest_of(&mut self, other: Self) {
+        self.include_history(LastAttempts { success: other.last_success, failure: other.last_failure });
+        self.last_passed_check = self.last_passed_check.max(other.last_passed_check);
+        self.last_failed_test = self.last_failed_test.take().max(other.last_failed_test);
+        self.last_failed_handshake = self.last_failed_handshake.take().max(other.last_failed_handshake);
+        self.turned_away = other.turned_away.map(|more| more.plus(self.turned_away)).or(self.turned_away);
+    }
+
+    pub fn include_history(&mut self, LastAttempts { success, failure }: LastAttempts) {
+        self.last_success = self.last_success.max(success);
+        self.last_failure = self.last_failure.take().max(failure);
+    }
+
+    /// Whether the present driver has seen events fail, so that the history has no later failure to add.
+    pub fn knows_last_failure(&self) -> bool {
+        self.last_failure
+            .as_ref()
+            .zip(self.driver_started_at)
+            .is_some_and(|((at, _), started)| *at >= started)
+    }
+
+    /// The last success and the last failure. A test counts only while no event is failing, since it shows nothing
+    /// about how events fare. A failed handshake counts only while it holds the events up.
+    pub fn latest(&self) -> (Option<WallTime>, Option<&TimedError>) {
+        let (success, failure) = (self.last_success, self.last_failure.as_ref());
+        if self.state == State::Unverified && self.last_failed_handshake.is_some() {
+            (success, self.last_failed_handshake.as_ref())
+        } else if failure.map(|(at, _)| *at) > success {
+            (success, failure)
+        } else {
+            (success.max(self.last_passed_check), failure.max(self.last_failed_test.as_ref()))
+        }
+    }
+
+    /// Tests and handshakes are no part of the traffic.
+    pub(super) fn note_check(&mut self, check: Check, Sent { attempt, reply, .. }: &Sent) {
+        match (reply, check) {
+            (Ok(()), _) => self.last_passed_check = Some(attempt.at),
+            (Err(failure), Check::Test) => self.last_failed_test = Some((attempt.at, failure.error.clone())),
+            (Err(failure), Check::Handshake) => {
+                self.last_failed_handshake = Some((attempt.at, failure.error.clone()))
+            }
+        }
     }
 
     pub(super) fn note(&mut self, now: Moment, Sent { attempt, reply, accepted_at, .. }: &Sent) {
@@ -128,7 +201,7 @@ impl LiveStats {
             Ok(()) => self.last_success = Some(attempt.at),
             Err(failure) => self.last_failure = Some((attempt.at, failure.error.clone())),
         }
-        // Tests, handshakes and what the receiver never read are no part of the traffic.
+        // What the receiver never read is no part of the traffic.
         let Some(accepted_at) = accepted_at.filter(|_| !reply.as_ref().is_err_and(Failure::is_no_attempt))
         else {
             return;

@@ -36,7 +36,7 @@ pub enum Reply {
     /// The endpoints that have obeyed, or are sending the event.
     Names(Vec<String>),
     Checked(Option<CheckResult>),
-    /// With whether the node has the driver, or only had it once.
+    /// With whether the node has the driver, or only knows something of the endpoint.
     Stats(Vec<(String, bool, LiveStats)>),
     Chart(Vec<Tally>),
 }
@@ -203,7 +203,8 @@ impl Node {
             },
             Request::Sending(names, seq) => Reply::Names(drivers.sending(names, seq).await),
             Request::Stats(names) => {
-                let known = |name: String| drivers.known_stats(&name).map(|(has, stats)| (name, has, stats));
+                let known =
+                    |name: String| drivers.stats_for_group(&name).map(|(has, stats)| (name, has, stats));
                 Reply::Stats(names.into_iter().filter_map(known).collect())
             }
             Request::Chart(names, span) => Reply::Chart(drivers.chart(&names, span)),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::paging::{Page, When, bad_cursor, page_size};
-use super::{Caller, Right};
+use super::{Caller, Right, Scope};
 use crate::basics::name::Tenant;
 use crate::basics::time::WallTime;
 use crate::event::Refusal;
@@ -62,6 +62,9 @@ pub struct AttemptView {
     pub events: u64,
     /// The ids of those that are still kept.
     pub event_ids: Vec<String>,
+    /// The `sequence` of each of `event_ids`.
+    #[serde(default)]
+    pub event_sequences: Vec<u64>,
     /// Counted from 1.
     pub attempt: u32,
     pub status: Option<u16>,
@@ -88,6 +91,7 @@ impl AttemptView {
             kind: attempt.kind,
             events: attempt.events.count(),
             event_ids,
+            event_sequences: Vec::new(),
             attempt: attempt.number,
             status: attempt.status,
             duration_ms: attempt.micros as f64 / 1000.0,
@@ -100,10 +104,16 @@ impl AttemptView {
         store: &dyn Store,
         Found { serial, endpoint, tenant, attempt }: Found,
     ) -> io::Result<Self> {
-        let mut event_ids = Vec::new();
+        let (mut event_ids, mut event_sequences) = (Vec::new(), Vec::new());
         let events: Runs = attempt.events.seqs().take(MOST_LISTED_IDS).collect();
-        store.read_events(&events, &mut |event| event_ids.push(event.id.to_string()))?;
-        Ok(Self::new(Some(serial), (endpoint, tenant.as_ref()), attempt, event_ids))
+        store.read_events(&events, &mut |event| {
+            event_ids.push(event.id.to_string());
+            event_sequences.push(event.seq);
+        })?;
+        Ok(Self {
+            event_sequences,
+            ..Self::new(Some(serial), (endpoint, tenant.as_ref()), attempt, event_ids)
+        })
     }
 
     /// The error, or else the status.
@@ -140,12 +150,18 @@ pub(super) fn verdicts(wanted: Option<Outcome>) -> Vec<Verdict> {
     all.into_iter().filter(|verdict| wanted.is_none_or(|wanted| wanted == (*verdict).into())).collect()
 }
 
+/// Whether the history has an attempt of this endpoint, which may have been removed since.
+pub(super) fn has_any(scope: &Scope, name: &str) -> Result<bool, Refusal> {
+    let endpoint = Some(scope.name_in_history(name)?);
+    let search = Search { endpoint, verdicts: verdicts(None), limit: 1, ..scope.search() };
+    Ok(!scope.daemon.store.attempts(&search)?.is_empty())
+}
+
 /// Attempts, newest first.
 pub async fn list(caller: &Caller, query: AttemptQuery) -> Result<Page<AttemptView>, Refusal> {
     let scope = caller.admit(Right::Read)?;
     let size = page_size(query.limit)?;
     let mut search = Search {
-        endpoint: query.endpoint,
         tenant: scope.narrow(query.tenant)?,
         verdicts: verdicts(query.outcome),
         since: query.since.map(|since| since.0),
@@ -161,13 +177,13 @@ pub async fn list(caller: &Caller, query: AttemptQuery) -> Result<Page<AttemptVi
                 search.events = Some(scope.events_with_id(&id)?).filter(|events| !events.is_empty());
                 search.delivery_id = search.events.is_none().then_some(id);
             }
-            // Whose name it is now must make no difference to a tenant.
-            if let Some(name) = search.endpoint.as_ref().filter(|_| !scope.is_operator()) {
-                scope.queue(name)?;
-            }
+            search.endpoint =
+                query.endpoint.as_deref().map(|name| scope.name_in_history(name)).transpose()?;
             let mut found = store.attempts(&search)?;
             // The history outlives an endpoint, so an unknown name is an error only if nothing has it.
-            if let Some(name) = search.endpoint.filter(|_| found.is_empty()) {
+            if let Some(name) = query.endpoint.filter(|_| found.is_empty())
+                && !has_any(scope, &name)?
+            {
                 scope.queue(&name)?;
             }
             let next = (found.len() > size).then(|| found[size - 1].serial.to_string());

@@ -11,10 +11,10 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::events::{EventBody, Progress};
 use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
-use super::{Caller, Right, Scope};
+use super::{Caller, Right, Scope, attempts};
 use crate::basics::name::plain_name;
 use crate::basics::time::WallTime;
-use crate::event::{Event, Refusal, Seq};
+use crate::event::{Code, Event, Refusal, Seq};
 use crate::routing::{matches_pattern, shortest_pattern};
 use crate::store::{Among, Delivery, Found, Place, QueueReport, Runs, Search, Verdict};
 
@@ -39,7 +39,7 @@ pub enum StateFilter {
     Delivered,
     Dead,
     Purged,
-    /// No endpoint wanted it.
+    /// It was queued for no endpoint: none wanted it, or those that did skipped it.
     Unrouted,
 }
 
@@ -54,6 +54,8 @@ impl fmt::Display for StateFilter {
 #[into_params(parameter_in = Query)]
 pub struct EventFilter {
     pub tenant: Option<String>,
+    /// All that have this id.
+    pub id: Option<String>,
     /// `*` matches any run of characters.
     #[serde(rename = "type")]
     pub kind: Option<String>,
@@ -80,6 +82,9 @@ pub struct ListedEvent {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Routing {
     pub accepted_at: WallTime,
+    /// Tells the event from others with its id.
+    #[serde(default)]
+    pub sequence: u64,
     /// Empty if the event is unrouted.
     pub recipients: Vec<RecipientState>,
 }
@@ -92,8 +97,7 @@ pub struct RecipientState {
 
 impl EventFilter {
     /// The fewest events that are sure to include all matches.
-    fn among(&self, scope: &Scope) -> Result<Among, Refusal> {
-        let queue = self.endpoint.as_deref().map(|name| scope.queue(name)).transpose()?;
+    fn among(&self, scope: &Scope, queue: Option<QueueReport>) -> Result<Among, Refusal> {
         let holding = |holds: fn(&QueueReport) -> bool| {
             let queues = queue.clone().map_or_else(|| scope.queues(None), |queue| Ok(vec![queue]))?;
             Ok(queues.into_iter().filter(holds).map(|queue| queue.id).collect())
@@ -101,7 +105,8 @@ impl EventFilter {
         // A tenant's events may also wait for an endpoint that takes those of all tenants.
         let spans_queues = scope.is_operator() && self.tenant.is_some() && queue.is_none();
         let owner = queue.as_ref().and_then(|queue| queue.id.tenant().name()).filter(|owner| *owner != "*");
-        match self.state.filter(|_| !spans_queues) {
+        let is_of_former_endpoint = self.endpoint.is_some() && queue.is_none();
+        match self.state.filter(|_| !spans_queues && !is_of_former_endpoint) {
             Some(StateFilter::Pending) => holding(|queue| queue.pending > 0).map(Among::PendingIn),
             Some(StateFilter::Retrying) => holding(|queue| queue.retrying > 0).map(Among::PendingIn),
             Some(StateFilter::Dead) => holding(|queue| queue.dead > 0).map(Among::DeadIn),
@@ -152,15 +157,38 @@ pub async fn list(caller: &Caller, filter: EventFilter) -> Result<Page<ListedEve
     let scope = caller.admit(Right::Read)?;
     let kind = filter.kind.as_deref().map(shortest_pattern);
     let filter = EventFilter { tenant: scope.narrow(filter.tenant)?, kind, ..filter };
-    scope.blocking(move |scope| page(scope, &filter)).await
+    scope.blocking(move |scope| checked_page(scope, &filter)).await
 }
 
-fn page(scope: &Scope, filter: &EventFilter) -> Result<Page<ListedEvent>, Refusal> {
-    let (store, size, among) = (&scope.daemon.store, page_size(filter.limit)?, filter.among(scope)?);
+/// The history outlives an endpoint, so an unknown name is an error only if nothing has it.
+fn checked_page(scope: &Scope, filter: &EventFilter) -> Result<Page<ListedEvent>, Refusal> {
+    let Some(name) = &filter.endpoint else { return page(scope, filter, None) };
+    match scope.queue(name) {
+        Err(unknown) if unknown.code == Code::NotFound => {
+            let page = page(scope, filter, None)?;
+            let is_known =
+                !page.items.is_empty() || filter.cursor.is_some() || attempts::has_any(scope, name)?;
+            if is_known { Ok(page) } else { Err(unknown) }
+        }
+        queue => page(scope, filter, Some(queue?)),
+    }
+}
+
+/// `queue` is that of the filter's endpoint.
+fn page(
+    scope: &Scope,
+    filter: &EventFilter,
+    queue: Option<QueueReport>,
+) -> Result<Page<ListedEvent>, Refusal> {
+    let (store, size, among) = (&scope.daemon.store, page_size(filter.limit)?, filter.among(scope, queue)?);
+    let with_id = filter.id.as_deref().map(|id| scope.events_with_id(id)).transpose()?;
     let mut before = filter.cursor.as_deref().map_or(Ok(Seq::MAX), str::parse).map_err(|_| bad_cursor())?;
     let (mut items, mut bytes, mut effort) = (Vec::new(), 0, Effort::new(size));
     while !effort.is_spent() {
-        let candidates = store.events_before(&among, before, effort.step)?;
+        let candidates = match &with_id {
+            Some(events) => last_before(events, before, effort.step),
+            None => store.events_before(&among, before, effort.step)?,
+        };
         // A tenant's events lie far apart, so a second read costs as much as the first.
         let (mut held, mut held_bytes, mut passing, mut has_older) =
             (HashMap::new(), 0, Runs::default(), false);
@@ -194,7 +222,8 @@ fn page(scope: &Scope, filter: &EventFilter) -> Result<Page<ListedEvent>, Refusa
             }
             if let Some(Body { event, accepted_at, listed_bytes }) = found {
                 bytes += listed_bytes;
-                items.push(ListedEvent { event, routing: Routing { accepted_at, recipients } });
+                items
+                    .push(ListedEvent { event, routing: Routing { accepted_at, sequence: seq, recipients } });
             }
         }
         if candidates.is_empty() || has_older {
@@ -204,6 +233,11 @@ fn page(scope: &Scope, filter: &EventFilter) -> Result<Page<ListedEvent>, Refusa
         effort.adjust_step();
     }
     Ok(Page { items, next: Some(before.to_string()) })
+}
+
+fn last_before(events: &Runs, before: Seq, most: u64) -> Runs {
+    let earlier = Vec::from_iter(events.seqs().take_while(|seq| *seq < before));
+    earlier[earlier.len().saturating_sub(most as usize)..].iter().copied().collect()
 }
 
 /// What is listed of an event besides its recipients.
@@ -253,15 +287,17 @@ fn recipients(scope: &Scope, events: &Runs) -> Result<Vec<(Seq, Vec<RecipientSta
     let deliveries = scope.all_deliveries(events)?;
     let settled = deliveries.iter().filter(|(_, all)| all.iter().any(|to| to.place.is_none()));
     let outcomes = last_outcomes(scope, &settled.map(|(seq, _)| *seq).collect())?;
-    let state = |seq, Delivery { endpoint, queue_name, place }| RecipientState {
+    let state = |seq, Delivery { routed_to, queue_name, place, .. }| RecipientState {
         endpoint: queue_name,
         state: match place {
             Some(Place::Waiting) => Progress::Pending,
             Some(Place::Retrying { .. }) => Progress::Retrying,
             Some(Place::Dead(_)) => Progress::Dead,
-            None => {
-                outcomes.get(&*endpoint).and_then(|of| of.get(&seq)).copied().unwrap_or(Progress::Settled)
-            }
+            None => outcomes
+                .get(&**routed_to.endpoint())
+                .and_then(|of| of.get(&seq))
+                .copied()
+                .unwrap_or(Progress::Settled),
         },
     };
     Ok(deliveries

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 use std::io;
 
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
@@ -12,12 +13,25 @@ use super::attempts::{AttemptView, Outcome, verdicts};
 use super::lookup::{EventQuery, EventSummary, Lookup, look_up, not_found};
 use super::{Caller, Right, Scope};
 use crate::basics::time::WallTime;
-use crate::daemon::Daemon;
+use crate::delivery::State;
 use crate::event::{Event, Refusal, Seq};
-use crate::store::{Delivery, Place, Runs, Search};
+use crate::store::{Delivery, Found, Place, Runs, Search};
 
 const MOST_ATTEMPTS: usize = 20_000;
 const MOST_OTHERS: usize = 100;
+const MOST_SETTLED_COPIES: usize = 100;
+/// Asking whether a copy is in flight can take a moment, so it is asked of the oldest few that wait.
+const MOST_ASKED_IN_FLIGHT: usize = 20;
+
+/// What is said of an event with no recipients. Its record does not tell why it has none. A tenant gets the same
+/// words whether or not one of the operator's endpoints took the event.
+pub fn why_unrouted(is_for_operator: bool) -> String {
+    let nobody = if is_for_operator { "no endpoint" } else { "none of your endpoints" };
+    format!(
+        "This event was queued for {nobody}. When it was accepted, either none subscribed to it, \
+         or those that did skipped it for a full backlog."
+    )
+}
 
 /// An accepted event, in a form that can be submitted again.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -72,18 +86,59 @@ pub struct EventView {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Story {
     pub accepted_at: WallTime,
+    /// Tells the event from others with its id.
+    #[serde(default)]
+    pub sequence: u64,
+    /// Of this `sequence` alone.
     pub recipients: Vec<Recipient>,
+    /// The same event under other numbers, oldest first: the original, and what each resend has queued.
+    #[serde(default)]
+    pub copies: Vec<EventCopy>,
+    /// Copies that are not listed. They are all settled, and older than the newest 100.
+    #[serde(default)]
+    pub unlisted_copies: u64,
     /// Among the kept events with this id, from 1 for the oldest.
     pub position: usize,
     /// The newest 100 other events that have this id.
     pub others: Vec<EventSummary>,
+    /// How many different events have this id too. Copies of this one do not count.
+    #[serde(default)]
+    pub other_events: u64,
     /// Other tenants that have an event with this id.
     pub other_tenants: Vec<String>,
+}
+
+impl Story {
+    /// Every delivery of the event, oldest first, with the `sequence` and the time of acceptance of its copy.
+    pub fn deliveries(&self) -> Vec<(Seq, WallTime, &Recipient)> {
+        let copies = self.copies.iter().map(|copy| (copy.sequence, copy.accepted_at, &copy.recipients));
+        let all = copies.chain([(self.sequence, self.accepted_at, &self.recipients)]);
+        let mut deliveries = Vec::from_iter(
+            all.flat_map(|(seq, at, recipients)| recipients.iter().map(move |to| (seq, at, to))),
+        );
+        deliveries.sort_by_key(|(seq, ..)| *seq);
+        deliveries
+    }
+
+    /// The `sequence` of the oldest copy that is kept. The later ones were sent again.
+    pub fn first_sequence(&self) -> Seq {
+        self.copies.first().map_or(self.sequence, |first| first.sequence.min(self.sequence))
+    }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct EventCopy {
+    pub sequence: u64,
+    pub accepted_at: WallTime,
+    pub recipients: Vec<Recipient>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Recipient {
     pub endpoint: String,
+    /// The endpoint has been deleted since, or has gone to another tenant.
+    #[serde(default)]
+    pub is_removed: bool,
     pub state: Progress,
     /// A request with the event awaits its answer.
     pub in_flight: bool,
@@ -114,107 +169,180 @@ impl fmt::Display for Progress {
     }
 }
 
-/// An event, with its state and attempts for each recipient.
+/// An event and its copies, with their state and attempts for each recipient.
 pub async fn show(caller: &Caller, id: String, query: EventQuery) -> Result<EventView, Refusal> {
-    let scope = caller.admit(Right::Read)?;
-    let (daemon, sought) = (&scope.daemon, id.clone());
+    let (scope, sought) = (caller.admit(Right::Read)?, id.clone());
     let (lookup, deliveries) = scope
         .blocking(move |scope| {
             let lookup = look_up(scope, &sought, &query)?;
-            let deliveries = scope.deliveries(lookup.seq)?;
+            let deliveries = listed_deliveries(scope, &lookup)?;
             Ok((lookup, deliveries))
         })
         .await?;
-    let in_flight = in_flight(daemon, lookup.seq, deliveries).await;
-    let mut view = scope.blocking(move |scope| find(scope, &id, lookup)).await?;
-    let waits =
-        |recipient: &&mut Recipient| matches!(recipient.state, Progress::Pending | Progress::Retrying);
-    let waiting: Vec<_> = view.story.recipients.iter_mut().filter(waits).collect();
-    let observed = daemon.observe_named(waiting.iter().map(|to| to.endpoint.clone()).collect()).await?;
-    for (recipient, observed) in waiting.into_iter().zip(observed) {
-        let state = observed.stats.state;
-        recipient.in_flight = in_flight.contains(&recipient.endpoint);
-        if recipient.in_flight {
-            (recipient.reason, recipient.next_attempt_at) = (Some("it is in flight".into()), None);
-        } else if state != crate::delivery::State::Active {
-            recipient.reason = Some(format!("the endpoint is {state}"));
-        }
-    }
+    let in_flight = in_flight(scope, &deliveries).await;
+    let listed = deliveries.iter().map(|(seq, _)| *seq).collect();
+    let mut view = scope.blocking(move |scope| find(scope, &id, lookup, &listed)).await?;
+    explain_waits(scope, &mut view.story, &in_flight).await?;
     Ok(view)
 }
 
-/// The endpoints that are sending the event. Once this returns, the store knows how the others have fared.
-async fn in_flight(daemon: &Daemon, seq: Seq, deliveries: Vec<Delivery>) -> HashSet<String> {
-    let waiting =
-        deliveries.into_iter().filter(|to| matches!(to.place, Some(Place::Waiting | Place::Retrying { .. })));
-    daemon.sending(waiting.map(|to| to.queue_name).collect(), seq).await.into_iter().collect()
+/// Of the chosen event and its copies, in order. Only old copies that are settled are left out.
+fn listed_deliveries(scope: &Scope, lookup: &Lookup) -> io::Result<Vec<(Seq, Vec<Delivery>)>> {
+    let copies = lookup.others.iter().filter(|other| other.is_copy).chain([&lookup.chosen]);
+    let all =
+        scope.all_deliveries(&Runs::from_unsorted(copies.map(|copy| copy.sequence..copy.sequence + 1)))?;
+    let first_recent = all.len().saturating_sub(MOST_SETTLED_COPIES);
+    let listed = all.into_iter().enumerate().filter(|(at, (seq, deliveries))| {
+        let is_settled = deliveries.iter().all(|to| to.place.is_none());
+        *at == 0 || *at >= first_recent || *seq == lookup.chosen.sequence || !is_settled
+    });
+    Ok(listed.map(|(_, copy)| copy).collect())
 }
 
-fn find(scope: &Scope, id: &str, lookup: Lookup) -> Result<EventView, Refusal> {
-    let (store, config) = (&scope.daemon.store, scope.daemon.config());
-    let (Lookup { seq, position, mut others, .. }, mut found) = (lookup, None);
-    // An attempt is recorded before its event moves, so asking this first never shows a move without its cause.
-    let deliveries = scope.deliveries(seq)?;
-    store.read_events(&Runs::one(seq), &mut |event| {
-        let wire_id =
-            |to: &Delivery| Some(config.endpoints.get(&*to.queue_name)?.wire.id_of(event).into_string());
-        found =
-            Some((EventBody::of(event), event.accepted_at, Vec::from_iter(deliveries.iter().map(wire_id))));
-    })?;
-    let (event, accepted_at, wire_ids) = found.ok_or_else(|| not_found(id, true, 0))?;
-    let other_tenants: BTreeSet<_> = others.iter().filter_map(|other| other.tenant.clone()).collect();
-    let other_tenants =
-        other_tenants.into_iter().filter(|other| Some(other) != event.tenant.as_ref()).collect();
-    others.truncate(MOST_OTHERS);
-    let recipients = recipients(scope, seq, &event.id, deliveries.into_iter().zip(wire_ids))?;
-    Ok(EventView { event, story: Story { accepted_at, recipients, position, others, other_tenants } })
+/// A name that a tenant no longer has may be another's now, so its driver must not be asked.
+fn may_ask_driver(scope: &Scope, name: &str) -> bool {
+    scope.is_operator() || scope.find_endpoint(name).is_some()
 }
 
-/// Each of `deliveries` comes with the event's id there.
-fn recipients(
+/// Which endpoints are sending which copy. Once this returns, the store knows how the others have fared.
+async fn in_flight(scope: &Scope, deliveries: &[(Seq, Vec<Delivery>)]) -> HashSet<(Seq, String)> {
+    let waits = |to: &&Delivery| {
+        matches!(to.place, Some(Place::Waiting | Place::Retrying { .. }))
+            && may_ask_driver(scope, &to.queue_name)
+    };
+    let mut asked = Vec::new();
+    for (seq, all) in deliveries {
+        let (seq, names) = (*seq, Vec::from_iter(all.iter().filter(waits).map(|to| to.queue_name.clone())));
+        if !names.is_empty() && asked.len() < MOST_ASKED_IN_FLIGHT {
+            asked.push(async move { (seq, scope.daemon.sending(names, seq).await) });
+        }
+    }
+    let answers = join_all(asked).await.into_iter();
+    answers.flat_map(|(seq, names)| names.into_iter().map(move |name| (seq, name))).collect()
+}
+
+/// Adds what only the drivers know: which endpoints are gone, and what holds up the deliveries that wait.
+async fn explain_waits(
     scope: &Scope,
-    seq: Seq,
-    id: &str,
-    deliveries: impl Iterator<Item = (Delivery, Option<String>)>,
-) -> io::Result<Vec<Recipient>> {
-    let store = &scope.daemon.store;
+    story: &mut Story,
+    in_flight: &HashSet<(Seq, String)>,
+) -> Result<(), Refusal> {
+    let waits = |to: &Recipient| matches!(to.state, Progress::Pending | Progress::Retrying);
+    let is_asked = |to: &&Recipient| {
+        may_ask_driver(scope, &to.endpoint) && (waits(to) || scope.find_endpoint(&to.endpoint).is_none())
+    };
+    let names = BTreeSet::from_iter(
+        story.deliveries().into_iter().map(|(.., to)| to).filter(is_asked).map(|to| to.endpoint.clone()),
+    );
+    let observed = scope.daemon.observe_named(names.iter().cloned().collect()).await?;
+    let states: HashMap<_, _> = names.into_iter().zip(observed.iter().map(|each| each.stats.state)).collect();
+    let copies = story.copies.iter_mut().map(|copy| (copy.sequence, &mut copy.recipients));
+    for (seq, recipients) in copies.chain([(story.sequence, &mut story.recipients)]) {
+        for to in recipients {
+            let unasked = if may_ask_driver(scope, &to.endpoint) { State::Active } else { State::Removed };
+            let state = states.get(&to.endpoint).copied().unwrap_or(unasked);
+            to.is_removed = state == State::Removed;
+            to.in_flight = waits(to) && in_flight.contains(&(seq, to.endpoint.clone()));
+            if to.in_flight || to.is_removed {
+                to.next_attempt_at = None;
+            }
+            if to.in_flight {
+                to.reason = Some("it is in flight".into());
+            } else if waits(to) && state != State::Active {
+                to.reason = Some(format!("the endpoint is {state}"));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn find(scope: &Scope, id: &str, lookup: Lookup, listed: &Runs) -> Result<EventView, Refusal> {
+    let (store, Lookup { chosen, mut others, .. }) = (&scope.daemon.store, lookup);
+    // An attempt is recorded before its event moves, so asking this first never shows a move without its cause.
+    let mut deliveries = HashMap::<_, _>::from_iter(scope.all_deliveries(listed)?);
     let search = Search {
-        events: Some(Runs::one(seq)),
+        events: Some(listed.clone()),
         verdicts: verdicts(None),
         limit: MOST_ATTEMPTS,
         ..scope.search()
     };
     let mut attempts = HashMap::<_, Vec<_>>::new();
     for found in store.attempts(&search)?.into_iter().rev() {
-        let view = AttemptView::new(
-            Some(found.serial),
-            (found.endpoint.clone(), found.tenant.as_ref()),
-            found.attempt,
-            vec![id.into()],
-        );
-        attempts.entry(found.endpoint).or_default().push(view);
+        attempts.entry(found.endpoint.clone()).or_default().push(found);
     }
-    let recipient = |(Delivery { endpoint, queue_name, place }, wire_id): (_, Option<String>)| {
-        let attempts = attempts.remove(&*endpoint).unwrap_or_default();
-        let (state, reason, next_attempt_at) = match (place, attempts.last().map(|last| last.outcome)) {
-            (Some(Place::Waiting), _) => (Progress::Pending, None, None),
-            (Some(Place::Retrying { due, .. }), _) => {
-                (Progress::Retrying, None, Some(store.clock().wall(due)))
-            }
-            (Some(Place::Dead(death)), _) => (Progress::Dead, Some(death.reason.to_string()), None),
-            (None, Some(Outcome::Delivered)) => (Progress::Delivered, None, None),
-            (None, Some(Outcome::Purged)) => (Progress::Purged, None, None),
-            (None, _) => (Progress::Settled, None, None),
+    let (mut body, mut copies) = (None, Vec::new());
+    store.read_events(listed, &mut |event| {
+        let recipient = |to: Delivery| {
+            let attempts = attempts.get(&**to.routed_to.endpoint()).map_or(&[][..], Vec::as_slice);
+            recipient(scope, event, to, attempts)
         };
-        Recipient {
-            endpoint: queue_name,
-            state,
-            in_flight: false,
-            wire_id: wire_id.filter(|wire_id| wire_id != id),
-            reason,
-            next_attempt_at,
-            attempts,
+        let recipients = deliveries.remove(&event.seq).into_iter().flatten().map(recipient).collect();
+        if event.seq == chosen.sequence {
+            body = Some((EventBody::of(event), recipients));
+        } else {
+            copies.push(EventCopy { sequence: event.seq, accepted_at: event.accepted_at, recipients });
         }
+    })?;
+    let (event, recipients) = body.ok_or_else(|| not_found(id, true, 0))?;
+    let other_tenants: BTreeSet<_> = others.iter().filter_map(|other| other.tenant.clone()).collect();
+    let other_tenants =
+        other_tenants.into_iter().filter(|other| Some(other) != event.tenant.as_ref()).collect();
+    let all_copies = others.iter().filter(|other| other.is_copy).count();
+    let (unlisted_copies, other_events) =
+        (all_copies.saturating_sub(copies.len()) as u64, (others.len() - all_copies) as u64);
+    others.truncate(MOST_OTHERS);
+    let EventSummary { accepted_at, sequence, position, .. } = chosen;
+    let story = Story {
+        accepted_at,
+        sequence,
+        recipients,
+        copies,
+        unlisted_copies,
+        position,
+        others,
+        other_events,
+        other_tenants,
     };
-    Ok(deliveries.map(recipient).collect())
+    Ok(EventView { event, story })
+}
+
+/// `attempts` are the endpoint's, oldest first. Some may be for other copies of the event.
+fn recipient(
+    scope: &Scope,
+    event: &Event,
+    Delivery { queue_name, place, .. }: Delivery,
+    attempts: &[Found],
+) -> Recipient {
+    let view = |Found { serial, endpoint, tenant, attempt }: &Found| AttemptView {
+        event_sequences: vec![event.seq],
+        ..AttemptView::new(
+            Some(*serial),
+            (endpoint.clone(), tenant.as_ref()),
+            attempt.clone(),
+            vec![event.id.to_string()],
+        )
+    };
+    let attempts =
+        Vec::from_iter(attempts.iter().filter(|found| found.attempt.events.contains(event.seq)).map(view));
+    let (state, reason, next_attempt_at) = match (place, attempts.last().map(|last| last.outcome)) {
+        (Some(Place::Waiting), _) => (Progress::Pending, None, None),
+        (Some(Place::Retrying { due, .. }), _) => {
+            (Progress::Retrying, None, Some(scope.daemon.store.clock().wall(due)))
+        }
+        (Some(Place::Dead(death)), _) => (Progress::Dead, Some(death.reason.to_string()), None),
+        (None, Some(Outcome::Delivered)) => (Progress::Delivered, None, None),
+        (None, Some(Outcome::Purged)) => (Progress::Purged, None, None),
+        (None, _) => (Progress::Settled, None, None),
+    };
+    let wire_id = scope.find_endpoint(&queue_name).map(|endpoint| endpoint.wire.id_of(event).into_string());
+    Recipient {
+        endpoint: queue_name,
+        is_removed: false,
+        state,
+        in_flight: false,
+        wire_id: wire_id.filter(|wire_id| **wire_id != *event.id),
+        reason,
+        next_attempt_at,
+        attempts,
+    }
 }

@@ -14,7 +14,7 @@ use crate::event::{Code, Draft, Event, Refusal};
 use crate::intake::{RequestBody, route_to};
 use crate::store::{Receipt, Runs, Submission};
 
-/// `tenant`, `type` and `position` choose among the events that have the id.
+/// `tenant`, `type`, `position` and `sequence` choose among the events that have the id.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Resend {
@@ -23,6 +23,8 @@ pub struct Resend {
     #[serde(rename = "type")]
     pub kind: Option<String>,
     pub position: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sequence: Option<u64>,
 }
 
 /// Queues a kept event again. The endpoint need not have wanted it, but must be allowed its tenant's events.
@@ -32,7 +34,7 @@ pub async fn resend(caller: &Caller, id: String, resend: Resend) -> Result<Recei
 }
 
 async fn queue_again(scope: &Scope, id: String, resend: Resend) -> Result<Receipt, Refusal> {
-    let Resend { endpoint, tenant, kind, position } = resend;
+    let Resend { endpoint, tenant, kind, position, sequence } = resend;
     let queue = scope.configured_queue(&endpoint).await?;
     let submission = scope
         .blocking(move |scope| {
@@ -40,7 +42,7 @@ async fn queue_again(scope: &Scope, id: String, resend: Resend) -> Result<Receip
                 Tenant::One(own) => tenant.or(Some(own.to_string())),
                 _ => tenant,
             };
-            let query = EventQuery { tenant, kind, position, endpoint: None };
+            let query = EventQuery { tenant, kind, position, sequence, endpoint: None };
             let found = look_up(scope, &id, &query)?;
             if found.is_ambiguous {
                 let advice = "choose with `tenant`, `type` or `position`";
@@ -49,7 +51,7 @@ async fn queue_again(scope: &Scope, id: String, resend: Resend) -> Result<Receip
                 );
             }
             let (mut submission, mut routed) = (Submission::default(), Err(not_found(&id, true, 0)));
-            scope.daemon.store.read_events(&Runs::one(found.seq), &mut |event| {
+            scope.daemon.store.read_events(&Runs::one(found.chosen.sequence), &mut |event| {
                 routed = route_to(&queue, &copy(event), &mut submission)
             })?;
             routed.map(|()| submission)

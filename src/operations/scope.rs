@@ -191,17 +191,27 @@ impl Scope {
         Ok(deliveries)
     }
 
-    pub fn deliveries(&self, event: Seq) -> io::Result<Vec<Delivery>> {
-        let mut deliveries = self.daemon.store.deliveries(event)?;
-        self.keep_own([&mut deliveries]);
-        Ok(deliveries)
-    }
-
-    /// A tenant is not told that the operator's endpoints get its events too.
+    /// A tenant is not told that the operator's endpoints get its events too. It keeps the history of its former
+    /// endpoints, but does not learn who has their names or their backlogs now.
     fn keep_own<'a>(&self, lists: impl IntoIterator<Item = &'a mut Vec<Delivery>>) {
         let Some(tenant) = self.tenant() else { return };
         let own = HashSet::<String>::from_iter(self.endpoint_names(tenant));
-        lists.into_iter().for_each(|list| list.retain(|to| own.contains(&to.queue_name)));
+        for list in lists {
+            list.retain(|to| own.contains(&to.queue_name) || self.sees(to.routed_to.tenant()));
+            for former in list.iter_mut().filter(|to| !own.contains(&to.queue_name)) {
+                former.queue_name = former.routed_to.endpoint().to_string();
+                former.place.take_if(|_| former.has_moved);
+            }
+        }
+    }
+
+    /// What to search the history for. To a tenant a name means its own endpoint, whoever has the name now.
+    pub fn name_in_history(&self, name: &str) -> Result<String, Refusal> {
+        match (self.tenant(), name.parse()) {
+            (None, _) => Ok(name.into()),
+            (Some(own), Ok(name)) => Ok(QueueId::new(name, Tenant::One(own.into())).qualified_name()),
+            (Some(_), Err(_)) => self.queue(name).map(|queue| queue.name),
+        }
     }
 
     /// A tenant learns nothing of the events that are no longer kept, since they might be another's.

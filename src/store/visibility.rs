@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
+use percent_encoding::percent_decode_str;
 use rangemap::RangeMap;
 
 use super::{Attempt, Delivery, Inspect, Place, Runs};
@@ -31,6 +32,17 @@ pub fn may_see_attempt(
             read.is_ok() && all_admitted && (kept > 0 || is_operators)
         }
     }
+}
+
+/// The queue that `NAME/TENANT` stands for, even if nothing but its history is left.
+pub fn former_queue(name: &str) -> Option<QueueId> {
+    let (endpoint, tenant) = name.split_once('/')?;
+    let tenant = match tenant {
+        "" => Tenant::None,
+        "*" => Tenant::Any,
+        encoded => Tenant::One(percent_decode_str(encoded).decode_utf8().ok()?.into()),
+    };
+    Some(QueueId::new(endpoint.parse().ok()?, tenant))
 }
 
 /// Kept events and their recipients, from which a store answers [`Inspect::all_deliveries`].
@@ -74,15 +86,24 @@ impl Routed {
     pub fn deliveries(&self, queues: &HashMap<EndpointName, Namesakes>) -> Vec<(Seq, Vec<Delivery>)> {
         let none = Namesakes::default();
         let delivery = |event: &RoutedEvent, routed: &QueueId| {
-            let endpoint = routed.endpoint().clone();
-            let Namesakes { current, held } = queues.get(&endpoint).unwrap_or(&none);
+            let (endpoint, routed_to) = (routed.endpoint(), routed.clone());
+            let Namesakes { current, held } = queues.get(endpoint).unwrap_or(&none);
             if let Some((name, place)) = held.iter().find_map(|(name, at)| Some((name, at.get(&event.seq)?)))
             {
-                return Delivery { endpoint, queue_name: name.clone(), place: Some(place.clone()) };
+                let has_moved = match **name == **endpoint {
+                    true => current.as_ref() != Some(routed.tenant()),
+                    false => *name != routed.qualified_name(),
+                };
+                return Delivery {
+                    routed_to,
+                    queue_name: name.clone(),
+                    place: Some(place.clone()),
+                    has_moved,
+                };
             }
             let is_current = current.as_ref().is_none_or(|tenant| tenant.admits(event.tenant.as_deref()));
             let queue_name = if is_current { endpoint.to_string() } else { routed.qualified_name() };
-            Delivery { endpoint, queue_name, place: None }
+            Delivery { routed_to, queue_name, place: None, has_moved: false }
         };
         let of_event = |event: &RoutedEvent| {
             (event.seq, event.recipients.iter().map(|to| delivery(event, to)).collect())

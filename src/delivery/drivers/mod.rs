@@ -16,7 +16,7 @@ use super::budget::Budgets;
 use super::driver::{Check, Command, Driver, Instruction};
 use super::machine::Machine;
 use super::sender::Sender;
-use super::{LiveStats, fingerprint_with};
+use super::{LiveStats, TurnedAway, fingerprint_with};
 use crate::basics::name::{EndpointName, QueueId, Tenant, plain_name};
 use crate::config::Endpoint;
 use crate::event::{Refusal, Seq};
@@ -30,6 +30,8 @@ pub struct Drivers {
     members: RwLock<BTreeMap<EndpointName, Member>>,
     /// Locked before `members`, where both are.
     handovers: Mutex<handover::Handovers>,
+    /// Also for endpoints whose drivers are on other nodes.
+    turned_away: Mutex<BTreeMap<EndpointName, (QueueId, TurnedAway)>>,
     tls: Mutex<Arc<TlsConfigs>>,
     /// A reload that overlaps a stop must start no driver.
     is_shut_down: AtomicBool,
@@ -78,6 +80,7 @@ impl Drivers {
             spool,
             members: RwLock::default(),
             handovers: Mutex::default(),
+            turned_away: Mutex::default(),
             tls: Mutex::default(),
             is_shut_down: false.into(),
         }

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Drivers;
-use crate::delivery::{LiveStats, Span, Tally};
+use crate::basics::name::{QueueId, plain_name};
+use crate::delivery::{LiveStats, Span, Tally, TurnedAway};
 use crate::event::Seq;
 
 const ANSWER_PATIENCE: Duration = Duration::from_millis(100);
@@ -19,7 +20,30 @@ const DRIVER_TIMEOUT: Duration = Duration::from_secs(5);
 impl Drivers {
     /// With whether the driver runs here, or only did once.
     pub fn known_stats(&self, name: &str) -> Option<(bool, LiveStats)> {
-        self.shared_stats(name).map(|(is_running, stats)| (is_running, stats.lock().without_chart()))
+        let (is_running, shared) = self.shared_stats(name)?;
+        let mut stats = shared.lock().without_chart();
+        stats.turned_away = self.turned_away_for(name);
+        Some((is_running, stats))
+    }
+
+    /// As [`Self::known_stats`], and also for an endpoint that only this node's intake has met.
+    pub fn stats_for_group(&self, name: &str) -> Option<(bool, LiveStats)> {
+        self.known_stats(name).or_else(|| Some((false, LiveStats::of_intake(self.turned_away_for(name)?))))
+    }
+
+    pub fn note_turned_away(&self, queue: &QueueId, more: TurnedAway) {
+        let mut all = self.turned_away.lock();
+        let so_far = all.remove(queue.endpoint()).filter(|(former, _)| former == queue).map(|(_, sum)| sum);
+        all.insert(queue.endpoint().clone(), (queue.clone(), more.plus(so_far)));
+    }
+
+    pub fn forget_turned_away(&self, is_gone: impl Fn(&QueueId) -> bool) {
+        self.turned_away.lock().retain(|_, (queue, _)| !is_gone(queue));
+    }
+
+    fn turned_away_for(&self, name: &str) -> Option<TurnedAway> {
+        let all = self.turned_away.lock();
+        all.get(plain_name(name)).filter(|(queue, _)| queue.is_called(name)).map(|(_, sum)| *sum)
     }
 
     fn shared_stats(&self, name: &str) -> Option<(bool, Arc<Mutex<LiveStats>>)> {

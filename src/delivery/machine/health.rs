@@ -111,6 +111,11 @@ impl Health {
         self.failures.as_ref().map(|failures| failures.last_kind)
     }
 
+    /// The error of the last failure, if no success has followed it.
+    pub fn last_error(&self) -> Option<&str> {
+        self.failures.as_ref().map(|failures| &*failures.last_error)
+    }
+
     fn application_answers(&self) -> bool {
         matches!(self.last_kind(), Some(Kind::Final | Kind::Rejected))
     }

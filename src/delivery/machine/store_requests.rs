@@ -251,7 +251,10 @@ impl Machine {
         self.release_prefetched();
         let outage = self.outage_limit().filter(|(since, limit)| *since + *limit <= now).map(|(_, limit)| {
             let span = show_duration(self.policy.retry.span());
-            (now - limit, format!("the endpoint kept failing for the {span} of its retry schedule").into())
+            let error = self.health.last_error().unwrap_or_default();
+            let reason =
+                format!("the endpoint kept failing for the {span} of its retry schedule, last with: {error}");
+            (now - limit, reason.into())
         });
         ExpiryRule { now, outage }
     }

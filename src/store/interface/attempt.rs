@@ -7,7 +7,7 @@ use bincode::enc::Encoder;
 use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 
-use crate::basics::name::Tenant;
+use crate::basics::name::{QueueId, Tenant};
 use crate::basics::time::WallTime;
 use crate::store::runs::Runs;
 
@@ -112,6 +112,29 @@ pub struct Found {
     /// The endpoint's at the time, if that was recorded.
     pub tenant: Option<Tenant>,
     pub attempt: Attempt,
+}
+
+/// The newest attempts of one queue that carried events, as far as the history has them.
+#[derive(Clone, Debug, Default)]
+pub struct LastAttempts {
+    pub success: Option<WallTime>,
+    pub failure: Option<(WallTime, Arc<str>)>,
+}
+
+impl LastAttempts {
+    /// Passes over tests, handshakes, purges, and the attempts of a name under another tenant.
+    pub(in crate::store) fn include(&mut self, queue: &QueueId, tenant: Option<&Tenant>, attempt: Attempt) {
+        // Format 1 recorded no tenant, so its attempts are not shown to any.
+        let is_own = tenant.map_or(!matches!(queue.tenant(), Tenant::One(_)), |then| then == queue.tenant());
+        match attempt.verdict {
+            _ if !is_own || attempt.events.is_empty() => {}
+            Verdict::Delivered => self.success = self.success.max(Some(attempt.at)),
+            Verdict::Failed => {
+                self.failure = self.failure.take().max(attempt.error.map(|error| (attempt.at, error)))
+            }
+            Verdict::Purged => {}
+        }
+    }
 }
 
 #[cfg(test)]

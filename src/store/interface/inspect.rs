@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::ControlFlow;
 
-use super::{DeadChoice, Death, Delivery, Found, QueueReport, Search, StorageReport};
+use super::{DeadChoice, Death, Delivery, Found, LastAttempts, QueueReport, Search, StorageReport};
 use crate::basics::name::QueueId;
 use crate::event::{Event, Seq};
 use crate::store::Runs;
@@ -63,6 +63,9 @@ pub trait Inspect {
 
     /// The newest matches, newest first.
     fn attempts(&self, search: &Search) -> io::Result<Vec<Found>>;
+
+    /// One for each queue, in order. It costs one search, however many they are.
+    fn last_attempts(&self, queues: &[QueueId]) -> io::Result<Vec<LastAttempts>>;
 }
 
 /// Where to look for events.

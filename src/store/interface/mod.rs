@@ -11,7 +11,7 @@ mod operate;
 mod reports;
 mod settings;
 
-pub use attempt::{Attempt, Found, Search, Verdict};
+pub use attempt::{Attempt, Found, LastAttempts, Search, Verdict};
 pub use claims::{
     Claimed, DeadCount, EarliestTimes, Item, Outcome, QueueHints, Settlement, Start, Tries, Wait, Want,
 };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bincode::{Decode, Encode};
 
-use crate::basics::name::{EndpointName, QueueId};
+use crate::basics::name::QueueId;
 use crate::basics::time::{Moment, Reading};
 
 #[derive(Clone, Debug)]
@@ -62,11 +62,14 @@ pub struct StorageReport {
 /// One recipient of one event.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Delivery {
-    pub endpoint: EndpointName,
+    /// The queue that the event was accepted for.
+    pub routed_to: QueueId,
     /// As in [`QueueReport`].
     pub queue_name: String,
     /// `None` once the event is settled.
     pub place: Option<Place>,
+    /// Another queue than `routed_to` holds it, since the endpoint's `tenant` has changed.
+    pub has_moved: bool,
 }
 
 /// Where one unsettled event is.

@@ -13,9 +13,10 @@ use crate::basics::name::{QueueId, Tenant};
 use crate::event::{Event, Seq};
 use crate::store::ids::IdIndex;
 use crate::store::runs::{Runs, overlap};
-use crate::store::visibility::{Namesakes, Routed, may_see_attempt};
+use crate::store::visibility::{Namesakes, Routed, former_queue, may_see_attempt};
 use crate::store::{
-    Among, DeadChoice, Death, Delivery, Found, Inspect, Place, QueueReport, Search, StorageReport,
+    Among, DeadChoice, Death, Delivery, Found, Inspect, LastAttempts, Place, QueueReport, Search,
+    StorageReport,
 };
 
 impl Ledger {
@@ -116,7 +117,7 @@ impl Inspect for LocalStore {
     }
 
     fn routed_to(&self, name: &str, events: &Runs) -> io::Result<Runs> {
-        let queue = self.ledger.lock().find(name).map(|queue| queue.id.clone());
+        let queue = self.queue_called(name);
         let (endpoint, tenant) =
             queue.as_ref().map_or((name, &Tenant::Any), |queue| (queue.endpoint(), queue.tenant()));
         Ok(self.details_of_routed(events, endpoint, tenant, |_| true)?.events())
@@ -175,16 +176,24 @@ impl Inspect for LocalStore {
     }
 
     fn attempts(&self, search: &Search) -> io::Result<Vec<Found>> {
-        let queue = search.endpoint.as_ref().and_then(|name| Some(self.ledger.lock().find(name)?.id.clone()));
+        let queue = search.endpoint.as_ref().and_then(|name| self.queue_called(name));
         let Some(queue) = queue else { return self.history.search(search, &|_| true) };
         let search = Search { endpoint: Some(queue.endpoint().to_string()), ..search.clone() };
         self.history.search(&search, &|entry| {
             may_see_attempt(self, queue.tenant(), entry.tenant.as_ref(), &entry.attempt)
         })
     }
+
+    fn last_attempts(&self, queues: &[QueueId]) -> io::Result<Vec<LastAttempts>> {
+        self.history.last_attempts(queues)
+    }
 }
 
 impl LocalStore {
+    fn queue_called(&self, name: &str) -> Option<QueueId> {
+        self.ledger.lock().find(name).map(|queue| queue.id.clone()).or_else(|| former_queue(name))
+    }
+
     /// The ledger, with all that has been acknowledged unless the journal cannot be read.
     fn current_ledger(&self) -> parking_lot::MutexGuard<'_, Ledger> {
         let _ = self.catch_up();

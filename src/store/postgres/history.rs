@@ -9,7 +9,7 @@ use super::columns::{bigint, bounds, decode, tenant_text, unsigned};
 use super::connection::{Connection, Durability, Lock, Statement, only_row, sql};
 use super::reclaim::Released;
 use crate::basics::name::{QueueId, Tenant};
-use crate::store::{Attempt, Found, Search, Verdict, codec};
+use crate::store::{Attempt, Found, LastAttempts, Search, Verdict, codec};
 
 /// A row's header and its entries in the indexes.
 const ROW_OVERHEAD: usize = 200;
@@ -99,6 +99,24 @@ pub async fn candidates(connection: &Connection, search: &Search) -> io::Result<
         })
     };
     rows.iter().map(found).collect()
+}
+
+/// One for each queue, in order.
+pub async fn last_attempts(connection: &Connection, queues: &[QueueId]) -> io::Result<Vec<LastAttempts>> {
+    let select = "SELECT place - 1, body FROM unnest($1::text[]) WITH ORDINALITY wanted (name, place),
+                      generate_series(0, 1) wanted_verdict, LATERAL (
+                      SELECT body FROM attempts
+                      WHERE endpoint = name AND is_success = (wanted_verdict = 0) AND verdict = wanted_verdict
+                          AND first_seq IS NOT NULL
+                      ORDER BY serial DESC LIMIT 1
+                  ) found";
+    let names = Vec::from_iter(queues.iter().map(|queue| &**queue.endpoint()));
+    let mut last = vec![LastAttempts::default(); queues.len()];
+    for row in connection.query(select, &[&names]).await? {
+        let (at, Record { tenant, attempt, .. }) = (unsigned(&row, 0) as usize, decode(row.get(1))?);
+        last[at].include(&queues[at], tenant.as_ref(), attempt);
+    }
+    Ok(last)
 }
 
 /// There is a statement for each index, since a plan is made before the parameters are known.

@@ -17,9 +17,10 @@ use crate::basics::name::{QueueId, Tenant};
 use crate::event::{Event, Seq};
 use crate::store::record::StoredEvent;
 use crate::store::runs::overlap;
-use crate::store::visibility::{Namesakes, Routed, may_see_attempt};
+use crate::store::visibility::{Namesakes, Routed, former_queue, may_see_attempt};
 use crate::store::{
-    Among, DeadChoice, Death, Delivery, Found, Inspect, Place, QueueReport, Runs, Search, StorageReport,
+    Among, DeadChoice, Death, Delivery, Found, Inspect, LastAttempts, Place, QueueReport, Runs, Search,
+    StorageReport,
 };
 
 impl Inspect for PostgresStore {
@@ -82,8 +83,7 @@ impl Inspect for PostgresStore {
 
     fn routed_to(&self, name: &str, events: &Runs) -> io::Result<Runs> {
         self.block_on(async |connection| {
-            let (queue, mut routed) =
-                (reports::find(connection, name).await?.map(|report| report.id), Vec::new());
+            let (queue, mut routed) = (queue_called(connection, name).await?, Vec::new());
             let (endpoint, tenant) =
                 queue.as_ref().map_or((name, &Tenant::Any), |queue| (queue.endpoint(), queue.tenant()));
             events::visit_all(connection, events, |StoredEvent { event, listed, .. }, _| {
@@ -154,13 +154,10 @@ impl Inspect for PostgresStore {
         if search.endpoint.as_ref().is_some_and(|name| name.contains('\0')) {
             return Ok(Vec::new());
         }
-        let queue = search
-            .endpoint
-            .as_ref()
-            .map(|name| self.queue_report(name))
-            .transpose()?
-            .flatten()
-            .map(|report| report.id);
+        let queue = match &search.endpoint {
+            Some(name) => self.block_on(async |connection| queue_called(connection, name).await)?,
+            None => None,
+        };
         let mut page = Search { limit: search.limit.clamp(16, 1024), ..search.clone() };
         if let Some(queue) = &queue {
             page.endpoint = Some(queue.endpoint().to_string());
@@ -188,6 +185,14 @@ impl Inspect for PostgresStore {
         }
         Ok(found)
     }
+
+    fn last_attempts(&self, queues: &[QueueId]) -> io::Result<Vec<LastAttempts>> {
+        self.block_on(async |connection| history::last_attempts(connection, queues).await)
+    }
+}
+
+async fn queue_called(connection: &Connection, name: &str) -> io::Result<Option<QueueId>> {
+    Ok(reports::find(connection, name).await?.map(|report| report.id).or_else(|| former_queue(name)))
 }
 
 impl PostgresStore {

@@ -20,7 +20,7 @@ use crate::basics::files;
 use crate::basics::name::{QueueId, Tenant};
 use crate::event::Seq;
 use crate::store::runs::overlap;
-use crate::store::{Attempt, Found, Search, Verdict};
+use crate::store::{Attempt, Found, LastAttempts, Search, Verdict};
 
 const MOST_BUFFERED: usize = 64 << 10;
 
@@ -90,6 +90,34 @@ impl History {
         found.sort_by_key(|found| std::cmp::Reverse(found.serial));
         found.truncate(search.limit);
         Ok(found)
+    }
+
+    /// Reads each log backwards, and only those files that may have a queue that is still sought.
+    pub fn last_attempts(&self, queues: &[QueueId]) -> io::Result<Vec<LastAttempts>> {
+        let mut last = vec![LastAttempts::default(); queues.len()];
+        let (successes, failures) = self.pages(None);
+        for (pages, are_successes) in [(successes, true), (failures, false)] {
+            let is_found = |last: &LastAttempts| {
+                if are_successes { last.success.is_some() } else { last.failure.is_some() }
+            };
+            let mut sought: HashMap<&str, usize> =
+                queues.iter().enumerate().map(|(at, queue)| (&**queue.endpoint(), at)).collect();
+            for page in pages.iter().rev() {
+                if !sought
+                    .keys()
+                    .any(|name| page.summary.get().is_none_or(|summary| summary.may_mention(name)))
+                {
+                    continue;
+                }
+                page.read(|entry| {
+                    if let Some(&at) = sought.get(entry.endpoint) {
+                        last[at].include(&queues[at], entry.tenant.as_ref(), entry.attempt);
+                    }
+                })?;
+                sought.retain(|_, at| !is_found(&last[*at]));
+            }
+        }
+        Ok(last)
     }
 
     /// Up to a page from each log, oldest first, and the serial to go on from if there are more pages.

@@ -1,10 +1,13 @@
 //! The daemon as a whole.
 
+mod full_backlog;
+
 use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use self::full_backlog::{describe_full_backlog, is_backlog_full};
 use super::slowdown::Slowed;
 use super::waiting::WaitingFor;
 use super::{Action, Caller, HasSeverity, Right, Scope, Severity};
@@ -63,6 +66,12 @@ pub struct EndpointStatus {
     /// Events that it did not get because its backlog was full.
     #[serde(default)]
     pub skipped: u64,
+    /// Events that were refused because its backlog was full, since the daemon started.
+    #[serde(default)]
+    pub refused: u64,
+    /// Set while its backlog turns events away, with how many.
+    #[serde(default)]
+    pub backlog_full: Option<String>,
     /// Requests.
     pub in_flight: usize,
     pub failed_requests: u64,
@@ -86,6 +95,9 @@ pub struct EndpointStatus {
     /// Whether `config_error` keeps it from sending anything.
     #[serde(skip)]
     pub is_held: bool,
+    /// Whether it has `verify`.
+    #[serde(skip)]
+    pub uses_handshake: bool,
     /// What its pending events wait for. Null if it has none, or no driver.
     #[serde(default)]
     pub waiting_for: Option<WaitingFor>,
@@ -118,6 +130,10 @@ impl EndpointStatus {
     pub(super) fn of(scope: &Scope, queue: &QueueReport, Observed { stats, owner }: &Observed) -> Self {
         let (config, clock) = (scope.daemon.config(), scope.daemon.store.clock());
         let endpoint = config.endpoints.get(&*queue.name).filter(|endpoint| endpoint.queue == queue.id);
+        let (last_success, last_failure) = stats.latest();
+        let refused = stats.turned_away.map_or(0, |turned_away| turned_away.refused);
+        let quota = endpoint.and_then(|endpoint| endpoint.queue_settings.quota);
+        let is_full = quota.is_some_and(|quota| is_backlog_full(queue, quota, stats.turned_away));
         Self {
             name: queue.name.clone(),
             tenant: queue.id.tenant().name().map(Into::into),
@@ -130,6 +146,8 @@ impl EndpointStatus {
             blocked: queue.blocked,
             backlog_bytes: queue.bytes,
             skipped: queue.totals.skipped,
+            refused,
+            backlog_full: is_full.then(|| describe_full_backlog(queue.totals.skipped, refused)),
             in_flight: stats.in_flight,
             failed_requests: queue.totals.failed_requests,
             failures_in_a_row: stats.failures_in_a_row,
@@ -137,13 +155,14 @@ impl EndpointStatus {
             format: endpoint.map(|endpoint| endpoint.wire.format.name().into()),
             source: endpoint.map(|endpoint| endpoint.origin),
             oldest_pending_at: queue.waiting_since.map(|since| clock.wall(since.min(clock.now()))),
-            last_success_at: stats.last_success,
-            last_failure_at: stats.last_failure.as_ref().map(|(at, _)| *at),
-            last_error: stats.last_failure.as_ref().map(|(_, error)| error.to_string()),
+            last_success_at: last_success,
+            last_failure_at: last_failure.map(|(at, _)| *at),
+            last_error: last_failure.map(|(_, error)| error.to_string()),
             disabled_because: stats.disabled_because.as_ref().map(|reason| reason.to_string()),
             slowed: stats.slowdown.map(|slowdown| Slowed::of(slowdown, clock)),
             config_error: endpoint.and_then(|endpoint| endpoint.fault.clone()),
             is_held: endpoint.is_some_and(|endpoint| endpoint.policy.is_held),
+            uses_handshake: endpoint.is_some_and(|endpoint| endpoint.policy.verify),
             waiting_for: stats
                 .waiting
                 .filter(|_| queue.pending > 0)
@@ -158,7 +177,8 @@ impl EndpointStatus {
 
     /// How it is slowed, unless there is worse to tell.
     pub fn slowdown(&self) -> Option<String> {
-        self.slowed.as_ref().filter(|_| self.state == delivery::State::Active).map(Slowed::describe)
+        let is_worst = self.state == delivery::State::Active && self.backlog_full.is_none();
+        self.slowed.as_ref().filter(|_| is_worst).map(Slowed::describe)
     }
 
     pub fn is_in_trouble(&self) -> bool {
@@ -173,7 +193,7 @@ impl EndpointStatus {
 
     /// What is wrong at present, if anything is.
     pub fn trouble(&self) -> Option<&str> {
-        self.config_error.as_deref().or(self.failure())
+        self.config_error.as_deref().or(self.backlog_full.as_deref()).or(self.failure())
     }
 
     /// Why requests fail at present, if they do.

@@ -1,5 +1,7 @@
 //! Small pieces that several pages use. maud escapes all text that goes through them.
 
+mod filters;
+
 use std::fmt::Display;
 
 use maud::{Markup, html};
@@ -7,9 +9,11 @@ use maud::{Markup, html};
 use super::visit::Visit;
 use crate::basics::text::{grouped, url_encoded};
 use crate::basics::time::WallTime;
+use crate::delivery::State;
 pub use crate::operations::Severity;
-use crate::operations::lookup::EventQuery;
-use crate::operations::{HasSeverity, endpoints, labels};
+use crate::operations::attempts::AttemptView;
+use crate::operations::status::EndpointStatus;
+use crate::operations::{HasSeverity, labels};
 
 pub const PAGE_SIZE: usize = 50;
 
@@ -24,6 +28,15 @@ fn class(severity: Severity) -> &'static str {
 
 pub fn badge(state: impl HasSeverity + Display) -> Markup {
     html! { span.badge.(class(state.severity())) { (state) } }
+}
+
+/// An endpoint that sends, but loses events to a full backlog, is not shown in green.
+pub fn endpoint_badge(status: &EndpointStatus) -> Markup {
+    let is_full = status.backlog_full.is_some();
+    html! {
+        @if !is_full || status.state != State::Active { (badge(status.state)) }
+        @if is_full { " " span.badge.bad { "backlog full" } }
+    }
 }
 
 /// Backticks in the text mark code, as they do in the daemon's messages.
@@ -65,23 +78,6 @@ pub fn hidden(name: &str, value: Option<&str>) -> Markup {
     html! { @if let Some(value) = value { input type="hidden" name=(name) value=(value); } }
 }
 
-/// A box of a list's filters.
-pub fn filter(label: &str, name: &str, value: Option<impl Display>, placeholder: &str) -> Markup {
-    html! { label.field { (label) input name=(name) value=[value] placeholder=(placeholder); } }
-}
-
-pub fn choice_filter<T: Display + PartialEq>(
-    label: &str,
-    name: &str,
-    all: &[T],
-    chosen: Option<T>,
-) -> Markup {
-    html! { label.field { (label) select name=(name) {
-        option value="" { "any" }
-        @for each in all { option selected[chosen.as_ref() == Some(each)] { (each) } }
-    } } }
-}
-
 /// Links to the first page of a list, and to the next.
 pub fn pager(first: Option<String>, next: Option<String>) -> Markup {
     html! { @if first.is_some() || next.is_some() {
@@ -109,19 +105,8 @@ impl Visit {
         html! { a href=(endpoint_path(name)) { (self.label(name)) } }
     }
 
-    /// The admin chooses a tenant and types an endpoint's name. A tenant has few enough to pick from.
-    pub fn owner_filters(&self, tenant: Option<&str>, endpoint: Option<&str>) -> Markup {
-        html! { @if let Some(own) = self.caller.tenant() {
-            label.field { "Endpoint" select name="endpoint" {
-                option value="" { "any" }
-                @for name in endpoints::names(&self.caller, own) {
-                    option value=(name) selected[endpoint == Some(&name)] { (self.label(&name)) }
-                }
-            } }
-        } @else {
-            (filter("Tenant", "tenant", tenant, "any"))
-            (filter("Endpoint", "endpoint", endpoint, "any"))
-        } }
+    pub fn link_to_endpoint_of(&self, attempt: &AttemptView) -> Markup {
+        self.endpoint_link(&labels::endpoint_of(&self.caller, attempt))
     }
 
     /// Whether a table needs a column for these.
@@ -135,15 +120,17 @@ pub fn is_dot_segment(id: &str) -> bool {
     matches!(id, "." | "..")
 }
 
-pub fn event_path(id: &str, which: &EventQuery) -> String {
+/// With no `sequence` it leads to the newest event that has the id.
+pub fn event_path(id: &str, sequence: Option<u64>) -> String {
+    let sequence = sequence.map(|sequence| sequence.to_string());
     if is_dot_segment(id) {
-        return link_to("find", &[("id", id)]);
+        return link_to("find", &[("id", Some(id)), ("sequence", sequence.as_deref())]);
     }
-    link_to(&format!("events/{}", url_encoded(id)), which)
+    link_to(&format!("events/{}", url_encoded(id)), &[("sequence", sequence)])
 }
 
-pub fn event_link(id: &str, which: &EventQuery) -> Markup {
-    html! { a.id href=(event_path(id, which)) { (id) } }
+pub fn event_link(id: &str, sequence: u64) -> Markup {
+    html! { a.id href=(event_path(id, Some(sequence))) { (id) } }
 }
 
 /// A path with a query made from `params`.
