@@ -11,7 +11,7 @@ use crate::event::Refusal;
 use crate::operations::Caller;
 use crate::operations::endpoints::{self, EndpointView, Listing, Secret, WholeUrl};
 use crate::operations::paging::Page;
-use crate::operations::registration::{self, Rotation};
+use crate::operations::registration::{self, Put, Rotation};
 
 /// An endpoint, with its `ETag` as a header too.
 pub struct Tagged(pub EndpointView);
@@ -50,6 +50,26 @@ pub async fn create(
     Given(keys): Given<Map<String, Value>>,
 ) -> Result<(StatusCode, Tagged), Refusal> {
     Ok((StatusCode::CREATED, Tagged(registration::create(&caller, keys).await?)))
+}
+
+/// Registers an endpoint, or replaces its keys. A secret or a format that is not given stays.
+///
+/// A tenant can only replace its own, and the keys that it may not set stay.
+#[utoipa::path(
+    put, path = "/v1/endpoints/{name}", operation_id = "put_endpoint",
+    params(("name" = String, Path)), request_body = ref("#/components/schemas/EndpointKeys"),
+    responses(
+        (status = OK, description = "Replaced", body = EndpointView),
+        (status = CREATED, description = "Registered", body = EndpointView),
+    ),
+)]
+pub async fn put(
+    caller: Caller,
+    Named(name): Named,
+    Given(keys): Given<Map<String, Value>>,
+) -> Result<(StatusCode, Tagged), Refusal> {
+    let Put { is_new, view } = registration::put(&caller, name, keys).await?;
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Tagged(view)))
 }
 
 /// Changes the keys that are given. Tables merge key by key, and `null` removes a key.

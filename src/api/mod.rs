@@ -8,6 +8,7 @@ mod dead;
 mod endpoints;
 mod events;
 mod extract;
+mod key_schemas;
 mod openapi;
 mod tenants;
 
@@ -56,7 +57,7 @@ fn shared_routes() -> OpenApiRouter {
         .routes(routes!(events::show_attempt))
         .routes(routes!(events::list_types))
         .routes(routes!(endpoints::list, endpoints::create))
-        .routes(routes!(endpoints::show, endpoints::update, endpoints::delete))
+        .routes(routes!(endpoints::show, endpoints::put, endpoints::update, endpoints::delete))
         .routes(routes!(endpoints::secret))
         .routes(routes!(endpoints::url))
         .routes(routes!(endpoints::rotate_secret))

@@ -3,8 +3,7 @@
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{EVENTS_PATH, ErrorBody};
-use crate::config::ENDPOINT_KEYS;
+use super::{EVENTS_PATH, ErrorBody, key_schemas};
 use crate::store::Receipt;
 
 pub const PATH: &str = "/openapi.json";
@@ -26,12 +25,8 @@ pub enum Intake {
 
 pub fn completed(generated: &utoipa::openapi::OpenApi, intake: Intake) -> Value {
     let mut added: Value = toml::from_str(include_str!("openapi.toml")).expect("every start reads it");
-    // A key that has no schema of its own is still allowed.
-    for key in ENDPOINT_KEYS.iter().filter(|key| !key.ends_with("_file") && !key.ends_with("_env")) {
-        let schema = &mut added["schemas"]["EndpointKeys"]["properties"][key];
-        if schema.is_null() {
-            *schema = json!({});
-        }
+    for (name, schema) in key_schemas::properties(None) {
+        added["schemas"]["EndpointKeys"]["properties"][name] = schema;
     }
     expand(&mut added);
 

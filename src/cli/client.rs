@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{HOST, IF_MATCH};
 use http::{Method, Request};
 use http_body_util::{BodyExt, Full};
 use hyper_util::rt::TokioIo;
@@ -26,6 +26,7 @@ pub struct Client {
     /// Where `submit` posts.
     events_target: String,
     wants_json: bool,
+    if_match: Option<String>,
     runtime: Runtime,
 }
 
@@ -94,8 +95,14 @@ impl Client {
             socket,
             events_target: EVENTS_PATH.into(),
             wants_json: globals.json,
+            if_match: None,
             runtime: tokio::runtime::Builder::new_current_thread().enable_io().build()?,
         })
+    }
+
+    /// Its changes are refused unless the endpoint has this `ETag`.
+    pub fn if_match(self, if_match: Option<String>) -> Self {
+        Self { if_match, ..self }
     }
 
     pub fn get(&self, path: &str, query: &impl Serialize) -> Result<Reply, Failure> {
@@ -148,12 +155,15 @@ impl Client {
     }
 
     fn exchange(&self, method: Method, target: &str, body: Bytes) -> Result<Result<Reply, Refusal>, Failure> {
-        let request = Request::builder()
+        let mut request = Request::builder()
             .method(method)
             .uri(target)
             .header(HOST, "localhost")
-            .header(&CONFIG_HEADER, "?")
-            .body(Full::new(body));
+            .header(&CONFIG_HEADER, "?");
+        if let Some(tag) = &self.if_match {
+            request = request.header(IF_MATCH, tag);
+        }
+        let request = request.body(Full::new(body));
         let request =
             request.map_err(|error| Exit::Usage.because(format!("the request cannot be made: {error}")))?;
         let stream = self

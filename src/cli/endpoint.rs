@@ -12,7 +12,7 @@ use super::{Exit, Failure, Globals, Outcome, bulk, flag_values, output};
 use crate::basics::text::{excerpt, printable, url_encoded};
 use crate::config::{Origin, read_secret};
 use crate::operations::attempts::{self, AttemptView};
-use crate::operations::endpoints::{EndpointView, Listing, Secret, shows_secret};
+use crate::operations::endpoints::{EndpointView, Listing, Secret, WholeUrl, shows_secret};
 use crate::operations::registration::Rotation;
 
 /// List, add, change, test and pause endpoints
@@ -46,6 +46,18 @@ pub enum Command {
         #[command(flatten)]
         keys: Keys,
     },
+    /// Register an endpoint, or replace all its keys. A secret or a format that is not given stays
+    Put {
+        #[command(flatten)]
+        name: Name,
+        /// The receiver's URL
+        #[arg(required_unless_present = "url", conflicts_with = "url")]
+        address: Option<String>,
+        #[command(flatten)]
+        keys: Keys,
+        #[command(flatten)]
+        version: Version,
+    },
     /// Change a registered endpoint
     Update {
         #[command(flatten)]
@@ -55,9 +67,16 @@ pub enum Command {
         /// Remove a key, so that its default applies. Can be repeated
         #[arg(long, value_name = "KEY")]
         unset: Vec<String>,
+        #[command(flatten)]
+        version: Version,
     },
     /// Remove a registered endpoint. Its backlog stays until it is purged
-    Remove(Name),
+    Remove {
+        #[command(flatten)]
+        name: Name,
+        #[command(flatten)]
+        version: Version,
+    },
     /// Stop sending to an endpoint. Its events are queued until it is resumed
     Pause(Name),
     /// Start sending to a paused or disabled endpoint again
@@ -77,6 +96,8 @@ pub enum Command {
     RetryNow(Name),
     /// Print a registered endpoint's secret
     Secret(Name),
+    /// Print a registered endpoint's whole URL
+    Url(Name),
     /// Give a registered endpoint a new secret, and print it
     RotateSecret {
         #[command(flatten)]
@@ -84,6 +105,8 @@ pub enum Command {
         /// How long requests are signed with the old secret too
         #[arg(long, default_value = "24h", value_name = "DURATION", value_parser = flag_values::lifetime)]
         overlap: String,
+        #[command(flatten)]
+        version: Version,
     },
     /// Send delivered and purged events again
     Replay {
@@ -115,6 +138,13 @@ impl Name {
     fn path(&self, action: &str) -> String {
         format!("/v1/endpoints/{}{action}", url_encoded(&self.name))
     }
+}
+
+#[derive(Args)]
+pub struct Version {
+    /// Do nothing unless the endpoint still has this etag, which `endpoint show` prints
+    #[arg(long, value_name = "ETAG")]
+    if_match: Option<String>,
 }
 
 #[derive(Args)]
@@ -178,7 +208,7 @@ impl Keys {
 
 /// Digits that must keep their spelling, as `tenant=1.10` must.
 fn is_label(key: &str, text: &str) -> bool {
-    (key.trim() == "tenant" || key.starts_with("headers."))
+    (key.trim() == "tenant" || key.starts_with("headers.") || key.starts_with("metadata."))
         && text.trim().starts_with(|c: char| c.is_ascii_digit())
 }
 
@@ -200,6 +230,9 @@ impl Command {
             Self::Secret(name) => client
                 .get(&name.path("/secret"), &())?
                 .show(|shown: Secret| output::line(printable(&shown.secret))),
+            Self::Url(name) => client
+                .get(&name.path("/url"), &())?
+                .show(|whole: WholeUrl| output::line(printable(&whole.url))),
             Self::List { tenant } => list(&client, tenant, globals.json),
             Self::Show(name) => client.get(&name.path(""), &())?.show(settings),
             Self::Add { name, address, keys } => {
@@ -217,7 +250,14 @@ impl Command {
                 let keys = Keys { url: keys.url.clone().or(address), ..keys }.into_json(name.as_deref())?;
                 client.post("/v1/endpoints", &keys)?.show(changed("Added"))
             }
-            Self::Update { name, keys, unset } => {
+            Self::Put { name, address, keys, version } => {
+                let keys = Keys { url: keys.url.clone().or(address), ..keys }.into_json(None)?;
+                client
+                    .if_match(version.if_match)
+                    .send(Method::PUT, &name.path(""), &keys)?
+                    .show(changed("Saved"))
+            }
+            Self::Update { name, keys, unset, version } => {
                 let mut changes = keys.into_json(Some(&name.name))?;
                 unset.iter().for_each(|key| unset_key(&mut changes, key));
                 if changes.len() == 1 {
@@ -225,10 +265,13 @@ impl Command {
                         "no change was given; `hookspool endpoint update --help` lists the flags",
                     );
                 }
-                client.send(Method::PATCH, &name.path(""), &changes)?.show(changed("Updated"))
+                client
+                    .if_match(version.if_match)
+                    .send(Method::PATCH, &name.path(""), &changes)?
+                    .show(changed("Updated"))
             }
-            Self::Remove(name) => {
-                client.send(Method::DELETE, &name.path(""), &())?;
+            Self::Remove { name, version } => {
+                client.if_match(version.if_match).send(Method::DELETE, &name.path(""), &())?;
                 if globals.json {
                     output::json("{}")
                 } else {
@@ -241,9 +284,12 @@ impl Command {
             Self::Verify(name) => check(&client, &name.path("/verify"), "handshake"),
             Self::Test(name) => check(&client, &name.path("/test"), "test"),
             Self::Preview { name, sample } => sample.preview(&client, &name.path("/preview")),
-            Self::RotateSecret { name, overlap } => {
+            Self::RotateSecret { name, overlap, version } => {
                 let rotation = Rotation { secret: None, overlap: Some(overlap.into()) };
-                client.post(&name.path("/rotate-secret"), &rotation)?.show(changed("Rotated the secret of"))
+                client
+                    .if_match(version.if_match)
+                    .post(&name.path("/rotate-secret"), &rotation)?
+                    .show(changed("Rotated the secret of"))
             }
             Self::Replay { name, events } => events.replay(&client, &name.path("/replay")),
             Self::Export(name) => {
@@ -291,10 +337,13 @@ fn settings(view: EndpointView) -> Outcome {
         ("url", status.url.as_deref()),
         ("format", status.format.as_deref()),
         ("trouble", status.trouble()),
+        ("etag", view.etag.as_deref()),
     ];
     let facts = facts.into_iter().filter_map(|(key, value)| Some((key, value?.to_owned())));
     let facts = facts.chain(status.slowed.as_ref().map(|slowed| ("pace", slowed.describe())));
     let facts = facts.chain(status.waiting_for.as_ref().map(|waiting| ("waits for", waiting.describe())));
+    let times = [("created", view.created_at), ("updated", view.updated_at)];
+    let facts = facts.chain(times.into_iter().filter_map(|(key, time)| Some((key, time?.to_string()))));
     output::table(
         ["", ""],
         facts.chain(view.settings()).map(|(key, value)| [format!("  {key}"), printable(&value).into()]),

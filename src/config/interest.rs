@@ -1,6 +1,6 @@
 //! An endpoint's `events`, `keywords` and `tenant`.
 
-use super::{Checked, Table, Value, Warnings};
+use super::{Checked, Table, Value, Warnings, keys};
 use crate::basics::text::{nearest, quoted};
 use crate::event::check_type;
 use crate::format::EventType;
@@ -27,9 +27,9 @@ pub fn read(keys: &Table, known: &[&EventType], warnings: &mut Warnings) -> Chec
         _ => Err(value.error("a tenant is 1 to 255 bytes")),
     };
     Ok(Interest {
-        events: keys.read("events", events)?.unwrap_or_else(|| vec![Subscription::to("*")]),
-        keywords: Keywords::new(keys.read("keywords", keywords)?.unwrap_or_default()),
-        tenant: keys.read("tenant", tenant)?.unwrap_or(Tenant::None),
+        events: keys.read(keys::EVENTS, events)?.unwrap_or_else(|| vec![Subscription::to("*")]),
+        keywords: Keywords::new(keys.read(keys::KEYWORDS, keywords)?.unwrap_or_default()),
+        tenant: keys.read(keys::TENANT, tenant)?.unwrap_or(Tenant::None),
         when: None,
     })
 }

@@ -4,13 +4,10 @@
 
 use std::time::Duration;
 
-use super::endpoint::KEYS;
+use super::keys::{self, Kind};
 use super::{Table, Value, Warnings};
 use crate::basics::text::quoted;
 use crate::basics::units::{self, DAY, show_size};
-
-/// Text that has a language of its own, or none.
-const FREE_TEXT: [&str; 4] = ["description", "event_type", "template", "when"];
 
 /// Those of config.example.toml and the manual.
 const PUBLISHED_SECRETS: [&str; 5] = [
@@ -28,7 +25,7 @@ pub fn check(table: &Table, warnings: &mut Warnings) {
 fn check_section(table: &Table, section: &str, warnings: &mut Warnings) {
     let holds_own_names = matches!(section, "headers" | "context" | "filters");
     for (key, value) in table.entries() {
-        if !holds_own_names && FREE_TEXT.contains(&key) {
+        if !holds_own_names && is_free_text(key) {
             continue;
         }
         let mut warn = |value: &Value, doubt: Option<String>| {
@@ -49,6 +46,15 @@ fn check_section(table: &Table, section: &str, warnings: &mut Warnings) {
             }
         }
     }
+}
+
+/// Text that has a language of its own, or none.
+fn is_free_text(name: &str) -> bool {
+    let is_free = |key: &&keys::Key| {
+        matches!(key.kind, Kind::Prose | Kind::Template | Kind::Condition | Kind::Metadata)
+            && key.name == name
+    };
+    name == "event_type" || keys::ALL.iter().any(is_free)
 }
 
 fn doubt(section: &str, key: &str, value: &Value, text: &str) -> Option<String> {
@@ -74,7 +80,7 @@ fn doubt(section: &str, key: &str, value: &Value, text: &str) -> Option<String> 
             few_bytes(text, 100_000)
         }
         (_, "secret" | "previous_secret" | "client_secret" | "token" | "producer_token") => {
-            not_a_secret(key, text)
+            not_a_secret(key, value, text)
         }
         _ => None,
     }
@@ -83,8 +89,8 @@ fn doubt(section: &str, key: &str, value: &Value, text: &str) -> Option<String> 
 /// In TOML, all that follows `[endpoint.headers]` is a header.
 fn misplaced(section: &str, key: &str) -> Option<String> {
     let is_misplaced = match section {
-        "headers" => KEYS.contains(&key),
-        "context" => key == "events" || (key.contains("secret") && KEYS.contains(&key)),
+        "headers" => keys::find(None, key).is_some(),
+        "context" => key == "events" || (key.contains("secret") && keys::find(None, key).is_some()),
         _ => false,
     };
     is_misplaced
@@ -161,7 +167,7 @@ fn foreign_pattern(text: &str) -> Option<String> {
     })
 }
 
-fn not_a_secret(key: &str, text: &str) -> Option<String> {
+fn not_a_secret(key: &str, value: &Value, text: &str) -> Option<String> {
     let is_path =
         ["./", "../", "~/", "/etc/", "/run/", "/var/", "file:"].iter().any(|start| text.starts_with(start))
             || [".secret", ".token", ".key", ".txt"].iter().any(|end| text.ends_with(end));
@@ -169,6 +175,8 @@ fn not_a_secret(key: &str, text: &str) -> Option<String> {
         text.contains('_') && text.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
     if PUBLISHED_SECRETS.contains(&text) {
         Some("it is the example's, which anybody can read; `hookspool secret` makes your own".into())
+    } else if (is_path || is_variable) && !value.source.is_file() {
+        Some("it is taken as the secret itself, and not as the name of a file or a variable".into())
     } else if is_path {
         Some(format!("it is taken as the secret itself; to read a file, write `{key}_file`"))
     } else if is_variable {

@@ -1,13 +1,16 @@
 //! The config file, read the same way for `run`, `reload` and `check`. docs/config.md lists the keys.
 
 mod backlog;
+mod changes;
 mod daemon;
 mod endpoint;
 mod endpoints;
 mod event_types;
 mod interest;
+pub mod keys;
 mod lint;
 mod listen;
+mod origin;
 mod policy;
 mod portal;
 mod registered;
@@ -25,11 +28,13 @@ mod wire;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use changes::{headers_set_by, refuse_repeated_headers};
 pub use daemon::{IntakeLimits, Limits, Log, LogFormat};
+pub use endpoint::Endpoint;
 use endpoint::Surroundings;
-pub use endpoint::{Endpoint, KEYS as ENDPOINT_KEYS, Origin};
 pub use endpoints::Endpoints;
 pub use listen::{Listen, Sockets, Token};
+pub use origin::Origin;
 pub use policy::{Batch, Policy, RateLimit};
 pub use portal::Portal;
 pub use registered::Registration;

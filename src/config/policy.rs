@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::{Checked, Table, Value};
+use super::{Checked, Table, Value, keys};
 use crate::basics::units::parse_duration;
 use crate::format::Conventions;
 
@@ -97,22 +97,16 @@ impl Policy {
     pub(super) fn read(keys: &Table, format: &Conventions) -> Checked<Self> {
         let usual = Self::default();
         Ok(Self {
-            concurrency: keys
-                .read("concurrency", |value| value.number(1..=4096))?
-                .unwrap_or(usual.concurrency),
+            concurrency: keys.integer(keys::CONCURRENCY)?.map_or(usual.concurrency, |most| most as usize),
             ordered: Order::read(keys)? == Order::Total,
-            rate_limit: keys.read("rate_limit", |value| unless_off(value, Value::parsed))?.flatten(),
-            verify: keys.read("verify", Value::boolean)?.unwrap_or(format.verify),
-            paused: keys.read("paused", Value::boolean)?.unwrap_or(usual.paused),
+            rate_limit: keys.read(keys::RATE_LIMIT, |value| unless_off(value, Value::parsed))?.flatten(),
+            verify: keys.read(keys::VERIFY, Value::boolean)?.unwrap_or(format.verify),
+            paused: keys.read(keys::PAUSED, Value::boolean)?.unwrap_or(usual.paused),
             is_held: false,
-            disable_after: keys
-                .read("disable_after", |value| value.number(0..=u32::MAX))?
-                .unwrap_or(format.disable_after),
-            batch: keys
-                .read("batch", |value| unless_off(value, |value| batch(keys, value, format)))?
-                .flatten(),
+            disable_after: keys.integer(keys::DISABLE_AFTER)?.unwrap_or(format.disable_after),
+            batch: keys.read(keys::BATCH, |value| batch(keys, value, format))?.flatten(),
             retry: retry(
-                &keys.section("retry")?,
+                &keys.table_of(keys::RETRY)?,
                 Retry {
                     never_on: format.never_on.into(),
                     disable_on: format.disable_on.into(),
@@ -139,7 +133,7 @@ impl Order {
             Err(_) if value.string().is_ok_and(|word| word.eq_ignore_ascii_case("key")) => Ok(Self::ByKey),
             Err(_) => Err(value.error(r#"it must be true, false or "key""#)),
         };
-        Ok(keys.read("ordered", order)?.unwrap_or(Self::None))
+        Ok(keys.read(keys::ORDERED, order)?.unwrap_or(Self::None))
     }
 }
 
@@ -151,12 +145,15 @@ pub(super) fn unless_off<'a, T>(
     if value.scalar().is_ok_and(|text| text == "false") { Ok(None) } else { read(value).map(Some) }
 }
 
-fn batch(endpoint: &Table, value: &Value, format: &Conventions) -> Checked<Batch> {
+fn batch(endpoint: &Table, value: &Value, format: &Conventions) -> Checked<Option<Batch>> {
     let usual = Batch { split: format.split_batches, ..Batch::default() };
-    if !value.is_table() && value.boolean().is_ok() {
-        return Ok(usual);
+    if unless_off(value, |_| Ok(()))?.is_none() {
+        return Ok(None);
     }
-    let keys = endpoint.section("batch")?.only(&["max_events", "timeout", "max_size", "split"])?;
+    if !value.is_table() && value.boolean().is_ok() {
+        return Ok(Some(usual));
+    }
+    let keys = endpoint.table_of(keys::BATCH)?;
     let timeout = |value: &Value| {
         let allowed = Duration::from_secs(1)..=Duration::from_secs(60);
         value.check(
@@ -165,34 +162,36 @@ fn batch(endpoint: &Table, value: &Value, format: &Conventions) -> Checked<Batch
                 .ok_or("it must be 1 to 60 seconds"),
         )
     };
-    Ok(Batch {
-        max_events: keys.read("max_events", |value| value.number(1..=500))?.unwrap_or(usual.max_events),
-        timeout: keys.read("timeout", timeout)?.unwrap_or(usual.timeout),
+    let batch = Batch {
+        max_events: keys.integer(keys::BATCH_MAX_EVENTS)?.map_or(usual.max_events, |most| most as usize),
+        timeout: keys.read(keys::BATCH_TIMEOUT, timeout)?.unwrap_or(usual.timeout),
         max_size: keys
-            .read("max_size", |value| Ok(value.size(1..=1 << 30)? as usize))?
+            .read(keys::BATCH_MAX_SIZE, |value| Ok(value.size(1..=1 << 30)? as usize))?
             .unwrap_or(usual.max_size),
-        split: keys.read("split", Value::boolean)?.unwrap_or(usual.split),
-    })
+        split: keys.read(keys::BATCH_SPLIT, Value::boolean)?.unwrap_or(usual.split),
+    };
+    // Only the topmost table counts, so that `batch = {}` turns batches on whatever the defaults say.
+    Ok(value.table()?.read(keys::BATCH_ENABLED, Value::boolean)?.unwrap_or(true).then_some(batch))
 }
 
-fn retry(section: &Table, usual: Retry) -> Checked<Retry> {
-    let keys = section.clone().only(&["schedule", "jitter", "success_on", "never_on", "disable_on"])?;
-    let success_on = Statuses::read(&keys, "success_on", usual.success_on)?;
-    let never_on = Statuses::read(&keys, "never_on", usual.never_on)?;
-    let disable_on = Statuses::read(&keys, "disable_on", usual.disable_on)?;
-    for (name, other) in [("never_on", &never_on), ("disable_on", &disable_on)] {
+fn retry(keys: &Table, usual: Retry) -> Checked<Retry> {
+    let success_on = Statuses::read(keys, keys::RETRY_SUCCESS_ON, usual.success_on)?;
+    let never_on = Statuses::read(keys, keys::RETRY_NEVER_ON, usual.never_on)?;
+    let disable_on = Statuses::read(keys, keys::RETRY_DISABLE_ON, usual.disable_on)?;
+    for (name, other) in [(keys::RETRY_NEVER_ON.name, &never_on), (keys::RETRY_DISABLE_ON.name, &disable_on)]
+    {
         let shared = success_on.list.iter().find(|status| other.list.contains(status));
         if let Some(status) = shared.filter(|_| other.layer == success_on.layer) {
             let why = format!("{status} is in `retry.{name}` too; keep it in one of them");
-            return Err(keys.require("success_on")?.error(why));
+            return Err(keys.require(keys::RETRY_SUCCESS_ON)?.error(why));
         }
     }
     let all = [&success_on, &never_on, &disable_on];
     Ok(Retry {
         schedule: keys
-            .read("schedule", |list| list.list()?.iter().map(Value::duration).collect())?
+            .read(keys::RETRY_SCHEDULE, |list| list.list()?.iter().map(Value::duration).collect())?
             .unwrap_or(usual.schedule),
-        jitter: keys.read("jitter", |value| value.number(0.0..=1.0))?.unwrap_or(usual.jitter),
+        jitter: keys.read(keys::RETRY_JITTER, |value| value.number(0.0..=1.0))?.unwrap_or(usual.jitter),
         success_on: success_on.not_overridden_by(all),
         never_on: never_on.not_overridden_by(all),
         disable_on: disable_on.not_overridden_by(all),
@@ -207,14 +206,14 @@ struct Statuses {
 }
 
 impl Statuses {
-    fn read(keys: &Table, key: &str, usual: Vec<u16>) -> Checked<Self> {
+    fn read(keys: &Table, key: &keys::Key, usual: Vec<u16>) -> Checked<Self> {
         let Some((layer, value)) =
             keys.layers().enumerate().find_map(|(at, keys)| Some((at, keys.get(key)?)))
         else {
             return Ok(Self { list: usual.into_iter().collect(), layer: usize::MAX });
         };
         // Naming a 2xx as a success changes nothing, but it is a natural thing to write.
-        let lowest = if key == "success_on" { 200 } else { 300 };
+        let lowest = if key == keys::RETRY_SUCCESS_ON { 200 } else { 300 };
         let list =
             value.one_or_list().iter().map(|status| status.number(lowest..=599)).collect::<Checked<_>>()?;
         Ok(Self { list, layer })
@@ -257,6 +256,13 @@ impl FromStr for RateLimit {
 
 impl fmt::Display for RateLimit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.requests, &crate::basics::units::show_duration(self.per)[1..])
+        let length = |unit: &str| parse_duration(&format!("1{unit}")).unwrap_or_default();
+        let units = ["year", "month", "week", "d", "h", "m", "s", "ms", "us"];
+        let unit = units.into_iter().find(|unit| length(unit) <= self.per).unwrap_or("ns");
+        write!(f, "{}/{unit}", self.requests)?;
+        match self.per.saturating_sub(length(unit)) {
+            Duration::ZERO => Ok(()),
+            rest => write!(f, " {}", humantime::format_duration(rest)),
+        }
     }
 }

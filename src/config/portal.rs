@@ -8,6 +8,7 @@ use url::Url;
 
 use super::{Checked, Table, Value, Warnings, listen};
 use crate::basics::units::show_size;
+use crate::format::{self, Format};
 
 const LARGEST_LOGO: u64 = 1 << 20;
 
@@ -20,6 +21,8 @@ pub struct Portal {
     pub path: String,
     pub frame_ancestors: Vec<String>,
     pub max_endpoints: usize,
+    /// What a tenant may choose. `None` for the default format and `raw`.
+    pub formats: Option<Vec<&'static dyn Format>>,
     pub title: String,
     pub logo: Option<Logo>,
     /// Red, green and blue.
@@ -38,6 +41,7 @@ pub fn read(section: &Table, warnings: &mut Warnings) -> Checked<Portal> {
         "url",
         "frame_ancestors",
         "max_endpoints",
+        "formats",
         "title",
         "logo_file",
         "accent",
@@ -61,10 +65,17 @@ pub fn read(section: &Table, warnings: &mut Warnings) -> Checked<Portal> {
             .read("frame_ancestors", |list| list.one_or_list().iter().map(ancestor).collect())?
             .unwrap_or_default(),
         max_endpoints: keys.read("max_endpoints", |value| value.number(0..=10_000))?.unwrap_or(20),
+        formats: keys.read("formats", formats)?,
         title: keys.read("title", Value::scalar)?.unwrap_or_else(|| "Webhooks".into()),
         logo: keys.read("logo_file", logo)?,
         accent: keys.read("accent", accent)?,
     })
+}
+
+fn formats(list: &Value) -> Checked<Vec<&'static dyn Format>> {
+    let named = |name: &Value| name.check(format::named(name.string()?));
+    let formats: Vec<_> = list.one_or_list().iter().map(named).collect::<Checked<_>>()?;
+    if formats.is_empty() { Err(list.error("name at least one format")) } else { Ok(formats) }
 }
 
 fn url(value: &Value) -> Checked<Url> {

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value as Json};
 
-use super::{Checked, Config, ConfigError, Endpoint, Origin, Source, Surroundings, Table, Warnings};
+use super::{Checked, Config, ConfigError, Endpoint, Origin, Source, Surroundings, Table, Warnings, keys};
 use crate::basics::text::quoted;
 use crate::format::Format;
 
@@ -17,15 +17,10 @@ impl Registration {
         toml::from_str(text).map(Self).map_err(|error| ConfigError(error.message().into()))
     }
 
-    /// Merges as RFC 7396 says: objects key by key, and `null` removes.
-    pub fn merge(&mut self, changes: Map<String, Json>) {
-        merge(&mut self.0, changes);
-    }
-
     /// The format that these keys, or else the defaults, ask for.
     pub fn format(&self, config: &Config) -> Checked<&'static dyn Format> {
-        let format_alone =
-            Self(self.0.get("format").map(|name| ("format".into(), name.clone())).into_iter().collect());
+        let format = keys::FORMAT.value_in(&self.0).map(|name| (keys::FORMAT.name.into(), name.clone()));
+        let format_alone = Self(Map::from_iter(format));
         format_alone.within(config, |own, surroundings| surroundings.format_of(own))
     }
 
@@ -85,21 +80,5 @@ impl Registration {
 impl ConfigError {
     pub(super) fn in_registration(self, name: &str) -> Self {
         Self(format!("the registered endpoint {}: {self}", quoted(name)))
-    }
-}
-
-fn merge(object: &mut Map<String, Json>, changes: Map<String, Json>) {
-    // Removing keys one by one, and keeping the order of the rest, would be quadratic.
-    object.retain(|key, _| !changes.get(key).is_some_and(Json::is_null));
-    for (key, change) in changes {
-        match change {
-            Json::Null => {}
-            Json::Object(changes) => {
-                let mut inner = object.get(&key).and_then(Json::as_object).cloned().unwrap_or_default();
-                merge(&mut inner, changes);
-                object.insert(key, inner.into());
-            }
-            change => _ = object.insert(key, change),
-        }
     }
 }

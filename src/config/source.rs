@@ -58,6 +58,11 @@ impl Source {
         Self::new(None, self.dir.clone(), table.to_string())
     }
 
+    /// A registered endpoint's keys are in no file, and can name no file or variable.
+    pub fn is_file(&self) -> bool {
+        self.path.is_some()
+    }
+
     pub fn text(&self) -> &str {
         &self.text
     }

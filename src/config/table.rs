@@ -5,6 +5,7 @@ use std::fmt::Display;
 use secrecy::SecretString;
 use toml::de::DeTable;
 
+use super::keys::{self, Key};
 use super::source::Source;
 use super::{Checked, ConfigError, Value};
 use crate::basics::text::{quoted, suggestion};
@@ -43,16 +44,19 @@ impl<'a> Table<'a> {
         self.source
     }
 
-    pub fn only(self, known: &[&str]) -> Checked<Self> {
+    pub fn only(self, known: &[impl AsRef<str>]) -> Checked<Self> {
         let mut keys =
             self.layers.iter().flat_map(|(source, table)| table.keys().map(move |key| (source, key)));
-        let Some((source, key)) = keys.find(|(_, key)| !known.contains(&&**key.get_ref())) else {
+        let Some((source, key)) =
+            keys.find(|(_, key)| !known.iter().any(|name| name.as_ref() == key.get_ref()))
+        else {
             return Ok(self);
         };
         let within = if self.name.is_empty() { String::new() } else { format!(" in `{}`", self.name) };
         let (word, offset) = (key.get_ref(), key.span().start);
+        let known: Vec<_> = known.iter().map(AsRef::as_ref).collect();
         Err(source
-            .error_at(offset, format!("unknown key {}{within}; {}", quoted(word), suggestion(word, known))))
+            .error_at(offset, format!("unknown key {}{within}; {}", quoted(word), suggestion(word, &known))))
     }
 
     fn in_each_layer(&self, key: &str) -> impl Iterator<Item = Option<Value<'a>>> {
@@ -63,20 +67,26 @@ impl<'a> Table<'a> {
         })
     }
 
-    pub fn get(&self, key: &str) -> Option<Value<'a>> {
-        self.in_each_layer(key).flatten().next()
+    pub fn get(&self, key: impl AsRef<str>) -> Option<Value<'a>> {
+        self.in_each_layer(key.as_ref()).flatten().next()
     }
 
-    pub fn require(&self, key: &str) -> Checked<Value<'a>> {
+    pub fn require(&self, key: impl AsRef<str>) -> Checked<Value<'a>> {
+        let key = key.as_ref();
         self.get(key).ok_or_else(|| self.error(format!("`{key}` is missing")))
     }
 
-    pub fn read<T>(&self, key: &str, read: impl FnOnce(&Value<'a>) -> Checked<T>) -> Checked<Option<T>> {
+    pub fn read<T>(
+        &self,
+        key: impl AsRef<str>,
+        read: impl FnOnce(&Value<'a>) -> Checked<T>,
+    ) -> Checked<Option<T>> {
         self.get(key).as_ref().map(read).transpose()
     }
 
     /// A nested table, merged key by key with those beneath it. Empty if there is none.
-    pub fn section(&self, key: &str) -> Checked<Self> {
+    pub fn section(&self, key: impl AsRef<str>) -> Checked<Self> {
+        let key = key.as_ref();
         let mut values = self.in_each_layer(key).flatten();
         let Some(first) = values.next() else {
             return Ok(Self { layers: Vec::new(), name: key.into(), ..*self });
@@ -87,6 +97,16 @@ impl<'a> Table<'a> {
         Ok(table)
     }
 
+    /// The section of an endpoint's key that is a table, with no key but its own.
+    pub fn table_of(&self, key: &Key) -> Checked<Self> {
+        self.section(key)?.only(keys::in_table(key))
+    }
+
+    /// An endpoint's key that is an integer, within its range.
+    pub fn integer(&self, key: &Key) -> Checked<Option<u32>> {
+        self.read(key, |value| value.number(key.range()))
+    }
+
     /// Every key once, with the topmost value.
     pub fn entries(&self) -> Vec<(&'a str, Value<'a>)> {
         let keys = self.layers.iter().flat_map(|(_, table)| table.keys()).map(|key| &**key.get_ref());
@@ -95,7 +115,8 @@ impl<'a> Table<'a> {
     }
 
     /// Text given as `KEY`, `KEY_file` or `KEY_env`, and the key that gave it.
-    pub fn secret(&self, key: &str) -> Checked<Option<(SecretString, Value<'a>)>> {
+    pub fn secret(&self, key: impl AsRef<str>) -> Checked<Option<(SecretString, Value<'a>)>> {
+        let key = key.as_ref();
         let (file_key, env_key) = (format!("{key}_file"), format!("{key}_env"));
         let forms =
             self.in_each_layer(key).zip(self.in_each_layer(&file_key)).zip(self.in_each_layer(&env_key));

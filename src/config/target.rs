@@ -7,7 +7,8 @@ use http::header::USER_AGENT;
 use http::{HeaderName, HeaderValue};
 use secrecy::ExposeSecret;
 
-use super::{Checked, Origin, Table, Value};
+use super::{Checked, Origin, Table, Value, keys};
+use crate::basics::text::quoted;
 use crate::format::Wire;
 use crate::transport::{HIDDEN, HttpVersion, Identity, OAuth2, SecretUrl, Target, Tls, read_certificates};
 
@@ -16,35 +17,21 @@ const FRAMING: &str = "connection content-encoding content-length expect host ke
 
 const FROM_A_LISTING: &str = "it is the hidden value of a listing; give the real one";
 
-const OAUTH2_KEYS: [&str; 12] = [
-    "token_url",
-    "token_url_file",
-    "token_url_env",
-    "client_id",
-    "client_id_file",
-    "client_id_env",
-    "client_secret",
-    "client_secret_file",
-    "client_secret_env",
-    "scope",
-    "audience",
-    "resource",
-];
-
 /// `all` is `own` over the defaults, whose secrets an endpoint from the API does not get.
 pub fn read(own: &Table, all: &Table, origin: Origin, url: SecretUrl, wire: &Wire) -> Checked<Target> {
     let mut target = without_oauth2(all, origin, url, wire)?;
-    let keys = if origin == Origin::Api { own } else { all };
-    if let Some(given) = keys.get("oauth2").filter(|value| !value.is_off()) {
+    let keys = if keys::OAUTH2.is_inherited_by(origin) { all } else { own };
+    if let Some(given) = keys.get(keys::OAUTH2).filter(|value| !value.is_off()) {
         let is_authorization = |name: &str| name.eq_ignore_ascii_case("authorization");
-        let has_own_header = own.section("headers")?.entries().iter().any(|(name, _)| is_authorization(name));
+        let has_own_header =
+            own.section(keys::HEADERS)?.entries().iter().any(|(name, _)| is_authorization(name));
         if has_own_header || target.url.has_credentials() {
             return Err(
                 given.error("it sets Authorization, as does `headers` or the user in `url`; keep one")
             );
         }
         target.headers.retain(|(name, _)| !is_authorization(name));
-        target.oauth2 = Some(Box::new(oauth2(&keys.section("oauth2")?)?));
+        target.oauth2 = Some(Box::new(oauth2(&keys.table_of(keys::OAUTH2)?)?));
     }
     Ok(target)
 }
@@ -52,11 +39,13 @@ pub fn read(own: &Table, all: &Table, origin: Origin, url: SecretUrl, wire: &Wir
 fn without_oauth2(all: &Table, origin: Origin, url: SecretUrl, wire: &Wire) -> Checked<Target> {
     Ok(Target {
         url,
-        headers: headers(&all.section("headers")?, origin, wire)?,
+        headers: headers(&all.section(keys::HEADERS)?, origin, wire)?,
         content_type: wire.content_type.clone(),
-        timeout: all.read("timeout", Value::positive_duration)?.unwrap_or(wire.format.conventions().timeout),
-        http_version: all.read("http_version", http_version)?.unwrap_or(HttpVersion::Auto),
-        tls: Arc::new(tls(&all.section("tls")?)?),
+        timeout: all
+            .read(keys::TIMEOUT, Value::positive_duration)?
+            .unwrap_or(wire.format.conventions().timeout),
+        http_version: all.read(keys::HTTP_VERSION, http_version)?.unwrap_or(HttpVersion::Auto),
+        tls: Arc::new(tls(&all.table_of(keys::TLS)?)?),
         guard: is_guarded(all, origin)?,
         oauth2: None,
     })
@@ -64,32 +53,41 @@ fn without_oauth2(all: &Table, origin: Origin, url: SecretUrl, wire: &Wire) -> C
 
 pub fn check_defaults(defaults: &Table, wire: &Wire) -> Checked<()> {
     let any_url = "https://example.com".parse().map_err(|why| defaults.error(why))?;
-    if defaults.get("oauth2").is_some_and(|value| !value.is_off()) {
-        defaults.section("oauth2")?.only(&OAUTH2_KEYS)?;
+    if defaults.get(keys::OAUTH2).is_some_and(|value| !value.is_off()) {
+        defaults.table_of(keys::OAUTH2)?;
+    }
+    let headers = defaults.section(keys::HEADERS)?.entries();
+    for name in defaults.get(keys::PUBLIC_HEADERS).map(|list| list.one_or_list()).unwrap_or_default() {
+        let text = name.string()?;
+        if !headers.iter().any(|(header, value)| header.eq_ignore_ascii_case(text) && !value.is_table()) {
+            return Err(name.error(format!("`defaults.headers` has no value written for {}", quoted(text))));
+        }
     }
     without_oauth2(defaults, Origin::File, any_url, wire).map(drop)
 }
 
 pub fn is_guarded(all: &Table, origin: Origin) -> Checked<bool> {
-    Ok(all.read("guard", Value::boolean)?.unwrap_or(false) || origin == Origin::Api)
+    Ok(all.read(keys::GUARD, Value::boolean)?.unwrap_or(false) || origin == Origin::Api)
 }
 
-fn oauth2(section: &Table) -> Checked<OAuth2> {
-    let keys = section.clone().only(&OAUTH2_KEYS)?;
-    let required = |key| match keys.secret(key)? {
+fn oauth2(keys: &Table) -> Checked<OAuth2> {
+    let required = |key: &keys::Key| match keys.secret(key)? {
         Some((text, value)) if text.expose_secret().is_empty() => Err(value.error("it is empty")),
         Some((text, value)) if text.expose_secret() == HIDDEN => Err(value.error(FROM_A_LISTING)),
-        given => given.ok_or_else(|| keys.error(format!("`{key}` is missing"))),
+        given => given.ok_or_else(|| keys.error(format!("`{}` is missing", key.name))),
     };
     let scope = |list: &Value| list.one_or_list().iter().map(Value::scalar).collect::<Checked<Vec<_>>>();
-    let (token_url, url_key) = required("token_url")?;
+    let (token_url, url_key) = required(keys::OAUTH2_TOKEN_URL)?;
     Ok(OAuth2 {
         token_url: url_key.check(token_url.expose_secret().parse())?,
-        client_id: required("client_id")?.0.expose_secret().into(),
-        client_secret: required("client_secret")?.0,
-        scope: keys.read("scope", scope)?.map(|scopes| scopes.join(" ")).filter(|scope| !scope.is_empty()),
-        audience: keys.read("audience", Value::scalar)?,
-        resource: keys.read("resource", Value::scalar)?.filter(|resource| !resource.is_empty()),
+        client_id: required(keys::OAUTH2_CLIENT_ID)?.0.expose_secret().into(),
+        client_secret: required(keys::OAUTH2_CLIENT_SECRET)?.0,
+        scope: keys
+            .read(keys::OAUTH2_SCOPE, scope)?
+            .map(|scopes| scopes.join(" "))
+            .filter(|scope| !scope.is_empty()),
+        audience: keys.read(keys::OAUTH2_AUDIENCE, Value::scalar)?,
+        resource: keys.read(keys::OAUTH2_RESOURCE, Value::scalar)?.filter(|resource| !resource.is_empty()),
     })
 }
 
@@ -155,13 +153,12 @@ fn kept_elsewhere(table: &Table) -> Checked<String> {
     Ok(keys.read("prefix", Value::string)?.unwrap_or_default().to_owned() + secret.trim())
 }
 
-fn tls(section: &Table) -> Checked<Tls> {
-    let keys = section.clone().only(&["ca_file", "cert_file", "key_file"])?;
+fn tls(keys: &Table) -> Checked<Tls> {
     let certificates = |key| keys.read(key, |value| value.check(read_certificates(&value.file_text()?)));
-    let identity = match (certificates("cert_file")?, keys.get("key_file")) {
+    let identity = match (certificates(keys::TLS_CERT_FILE)?, keys.get(keys::TLS_KEY_FILE)) {
         (Some(chain), Some(key)) => Some(key.check(Identity::new(chain, &key.file_text()?))?),
         (None, None) => None,
         _ => return Err(keys.error("`cert_file` and `key_file` go together")),
     };
-    Ok(Tls { authorities: certificates("ca_file")?.unwrap_or_default(), identity })
+    Ok(Tls { authorities: certificates(keys::TLS_CA_FILE)?.unwrap_or_default(), identity })
 }

@@ -9,7 +9,7 @@ use toml::Spanned;
 use toml::de::DeValue;
 
 use super::source::{Source, is_marked_secret, read_secret, read_text};
-use super::{Checked, ConfigError, Table};
+use super::{Checked, ConfigError, Table, keys};
 use crate::basics::text::{quoted, suggestion};
 use crate::basics::units;
 use crate::routing::number_text;
@@ -45,11 +45,15 @@ impl<'a> Value<'a> {
     pub fn unexpanded(&self) -> Option<String> {
         let text = self.raw.as_str()?;
         let key = self.name.rsplit('.').next().unwrap_or_default();
+        // Braces are a template's own syntax.
+        if [keys::TEMPLATE.name, keys::WHEN.name].contains(&key) {
+            return None;
+        }
         let is_path = key.ends_with("_file") || key.ends_with("socket") || key == "dir";
         let text = text.strip_prefix("$CREDENTIALS_DIRECTORY").filter(|_| is_path).unwrap_or(text);
         let has_env_form =
             key.ends_with("secret") || key.ends_with("token") || matches!(key, "url" | "postgres");
-        let advice = match has_env_form && !self.name.contains("headers") {
+        let advice = match has_env_form && self.source.is_file() && !self.name.contains("headers") {
             true => format!(r#"write `{key}_env = "NAME"` to read a variable, or `{key}_file`"#),
             false => "write the value itself".into(),
         };

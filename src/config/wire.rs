@@ -5,35 +5,46 @@ use std::sync::Arc;
 use http::HeaderValue;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::{Checked, Table, Value, Warnings};
+use super::{Checked, Table, Value, Warnings, keys};
 use crate::event::Event;
 use crate::format::{self, FORMATS, Format, Key, Keys, SecretRule, Wire};
 use crate::json::Style;
 use crate::template::{Condition, Template};
 
 pub fn format(keys: &Table) -> Checked<&'static dyn Format> {
-    Ok(keys.read("format", |value| value.check(format::named(value.string()?)))?.unwrap_or(FORMATS[0]))
+    Ok(keys.read(keys::FORMAT, |value| value.check(format::named(value.string()?)))?.unwrap_or(FORMATS[0]))
 }
 
 pub fn keys(table: &Table, rule: SecretRule, warnings: &mut Warnings) -> Checked<Keys> {
-    let key = |name| match table.secret(name)? {
+    let key = |name: &keys::Key| match table.secret(name)? {
         Some((text, value)) => Ok(Some((value.check(Key::new(text, rule))?, value))),
         None => Ok(None),
     };
-    let current = key("secret")?;
+    let current = key(keys::SECRET)?;
     if let Some((key, value)) = &current {
         rule.advice(key).for_each(|advice| warnings.add(|| value.error(format!("the secret {advice}"))));
     }
-    let previous = key("previous_secret")?;
+    let previous = key(keys::PREVIOUS_SECRET)?;
     if let Some((key, value)) = &previous {
         let unused = "is not used, since this format has room for one signature";
         let advice = if rule.overlaps() { format::stray_text(key.text()) } else { Some(unused) };
         advice.into_iter().for_each(|advice| warnings.add(|| value.error(format!("the secret {advice}"))));
     }
+    let expiring = |entry: &Value| {
+        let entry = entry.table()?.only(&["secret", "until"])?;
+        let text = entry.require("secret")?;
+        Ok((text.check(Key::new(text.string()?.into(), rule))?, entry.require("until")?.parsed()?))
+    };
+    // Removing the previous secret ends the earlier ones too.
+    let earlier = match table.get(keys::EARLIER_SECRETS).filter(|_| previous.is_some()) {
+        Some(list) => list.list()?.iter().map(expiring).collect::<Checked<_>>()?,
+        None => Vec::new(),
+    };
     Ok(Keys {
+        earlier,
         current: current.map(|(key, _)| key),
         previous: previous.map(|(key, _)| key),
-        previous_until: table.read("previous_secret_until", Value::parsed)?,
+        previous_until: table.read(keys::PREVIOUS_SECRET_UNTIL, Value::parsed)?,
     })
 }
 
@@ -43,17 +54,17 @@ pub fn read(all: &Table, format: &'static dyn Format, keys: Keys) -> Checked<Wir
         value.check(prefix.parse::<http::HeaderName>().map_err(|_| r#"write a prefix like "X-Chatwoot""#))?;
         Ok(prefix.to_owned())
     };
-    let (context, usual) = (all.section("context")?, Wire::new(format));
+    let (context, usual) = (all.section(keys::CONTEXT)?, Wire::new(format));
     let mut wire = Wire {
         keys,
         json_style: all
-            .read("json_style", |value| value.choice(&Style::CHOICES))?
+            .read(keys::JSON_STYLE, |value| value.choice(&Style::CHOICES))?
             .unwrap_or(usual.json_style),
-        context: all.read("context", |_| Ok(context.json()?.to_string()))?,
+        context: all.read(keys::CONTEXT, |_| Ok(context.json()?.to_string()))?,
         header_prefix: all
-            .read("header_prefix", prefix)?
+            .read(keys::HEADER_PREFIX, prefix)?
             .filter(|_| format.conventions().header_prefix.is_some()),
-        spans_tenants: all.read("tenant", Value::scalar)?.is_some_and(|tenant| tenant == "*"),
+        spans_tenants: all.read(keys::TENANT, Value::scalar)?.is_some_and(|tenant| tenant == "*"),
         content_type: content_type(all)?.unwrap_or(usual.content_type),
         ..usual
     };
@@ -67,10 +78,10 @@ pub fn read(all: &Table, format: &'static dyn Format, keys: Keys) -> Checked<Wir
 /// From the key or from `headers`, in the topmost table that has either.
 fn content_type(all: &Table) -> Checked<Option<HeaderValue>> {
     for keys in all.layers() {
-        let mut headers = keys.section("headers")?.entries().into_iter();
+        let mut headers = keys.section(keys::HEADERS)?.entries().into_iter();
         let header =
             headers.find(|(name, _)| name.eq_ignore_ascii_case("content-type")).map(|(_, value)| value);
-        match (keys.get("content_type"), header) {
+        match (keys.get(keys::CONTENT_TYPE), header) {
             (Some(key), Some(header)) if key.string()? != header.string()? => {
                 return Err(key.error("`headers` gives another Content-Type; keep one"));
             }
@@ -91,8 +102,9 @@ fn media_type(value: &Value) -> Checked<HeaderValue> {
 }
 
 fn template(all: &Table, wire: &Wire) -> Checked<Option<Box<Template>>> {
-    let topmost = all.layers().find(|keys| keys.get("template").or(keys.get("template_file")).is_some());
-    let Some(keys) = topmost.filter(|keys| !keys.get("template").is_some_and(|value| value.is_off())) else {
+    let topmost = all.layers().find(|keys| keys.get(keys::TEMPLATE).or(keys.get("template_file")).is_some());
+    let Some(keys) = topmost.filter(|keys| !keys.get(keys::TEMPLATE).is_some_and(|value| value.is_off()))
+    else {
         return Ok(None);
     };
     let compile = |(source, value): (SecretString, Value)| {
@@ -100,11 +112,11 @@ fn template(all: &Table, wire: &Wire) -> Checked<Option<Box<Template>>> {
             Template::new(source.expose_secret(), wire.sends_json(), wire.context.as_deref()).map(Box::new),
         )
     };
-    keys.secret("template")?.map(compile).transpose()
+    keys.secret(keys::TEMPLATE)?.map(compile).transpose()
 }
 
 fn when(all: &Table, wire: &Wire) -> Checked<Option<Arc<Condition>>> {
     let compile =
         |value: Value| value.check(Condition::new(value.string()?, wire.context.as_deref()).map(Arc::new));
-    all.get("when").filter(|value| !value.is_off()).map(compile).transpose()
+    all.get(keys::WHEN).filter(|value| !value.is_off()).map(compile).transpose()
 }

@@ -212,11 +212,19 @@ pub struct Keys {
     pub current: Option<Key>,
     pub previous: Option<Key>,
     pub previous_until: Option<WallTime>,
+    /// Secrets before the previous one, each with the time at which it stops signing.
+    pub earlier: Vec<(Key, WallTime)>,
 }
 
 impl Keys {
     pub fn in_force(&self, at: WallTime) -> impl Iterator<Item = &Key> {
         let previous = self.previous.as_ref().filter(|_| self.previous_until.is_none_or(|until| at < until));
-        self.current.iter().chain(previous)
+        let earlier = self.earlier.iter().filter(move |(_, until)| at < *until).map(|(key, _)| key);
+        self.current.iter().chain(previous).chain(earlier)
+    }
+
+    /// Also those that sign no more.
+    pub fn all(&self) -> impl Iterator<Item = &Key> {
+        self.current.iter().chain(&self.previous).chain(self.earlier.iter().map(|(key, _)| key))
     }
 }

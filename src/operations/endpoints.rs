@@ -1,23 +1,23 @@
 //! Looking at endpoints.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 use utoipa::{IntoParams, ToSchema};
 
 use super::conditions::entity_tag;
 use super::paging::{Page, page_size};
 use super::status::EndpointStatus;
-use super::{Caller, Right, Scope, registration};
+use super::{Caller, Right, Scope};
+use crate::basics::text::quoted;
 use crate::basics::time::WallTime;
-use crate::config::{Endpoint, Policy};
+use crate::config::{Endpoint, Origin, Registration, keys};
 use crate::event::{Code, Refusal};
 use crate::format;
 use crate::group::Observed;
-use crate::json::Style;
 use crate::registry::Kind;
-use crate::routing::Subscription;
 use crate::store::QueueReport;
-use crate::transport::HIDDEN;
 
 /// An endpoint's status and its config keys, defaults included and secrets left out.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -60,68 +60,16 @@ impl EndpointView {
             status: EndpointStatus::of(scope, queue, observed),
             secret: None,
             warnings: Vec::new(),
-            keys: endpoint.map(|endpoint| keys(endpoint)).unwrap_or_default(),
+            keys: endpoint.map(|endpoint| listed_keys(endpoint)).unwrap_or_default(),
         }
     }
 }
 
-/// An entry of `events`.
-pub fn subscription(Subscription { pattern, filters }: &Subscription) -> Value {
-    match filters.len() {
-        0 => json!(pattern),
-        _ => json!({ "type": pattern, "filters": filters.iter().cloned().collect::<Value>() }),
-    }
-}
-
-fn keys(Endpoint { target, wire, interest, policy, queue_settings, .. }: &Endpoint) -> Map<String, Value> {
-    let Policy { batch, retry, .. } = policy;
-    let duration = |duration| humantime::format_duration(duration).to_string();
-    let headers = target.headers.iter().filter(|(_, value)| value.is_sensitive());
-    let keys = json!({
-        "events": interest.events.iter().map(subscription).collect::<Value>(),
-        "keywords": interest.keywords,
-        "when": wire.when.as_ref().map(|when| when.source()),
-        "context": wire.context.as_deref().and_then(|context| context.parse::<Value>().ok()),
-        "content_type": wire.content_type.to_str().ok(),
-        "template": wire.template.as_ref().map(|template| template.source()),
-        "oauth2": target.oauth2.as_ref().map(|oauth2| json!({
-            "token_url": oauth2.token_url.to_string(),
-            "client_id": oauth2.client_id,
-            "client_secret": HIDDEN,
-            "scope": oauth2.scope,
-            "audience": oauth2.audience,
-            "resource": oauth2.resource,
-        })),
-        "http_version": target.http_version.name(),
-        "headers": headers.map(|(name, _)| (&**name, HIDDEN)).collect::<Value>(),
-        "timeout": duration(target.timeout),
-        "concurrency": policy.concurrency,
-        "ordered": if queue_settings.ordered_by_key { json!("key") } else { json!(policy.ordered) },
-        "max_backlog": queue_settings.quota.map(|quota| quota.max_bytes),
-        "when_full": queue_settings.quota.map(|quota| quota.when_full),
-        "rate_limit": policy.rate_limit.map(|limit| limit.to_string()),
-        "verify": policy.verify,
-        "disable_after": policy.disable_after,
-        "batch": batch.map(|batch| json!({
-            "max_events": batch.max_events,
-            "timeout": duration(batch.timeout),
-            "max_size": batch.max_size,
-            "split": batch.split,
-        })),
-        "retry": {
-            "schedule": retry.schedule.iter().copied().map(duration).collect::<Value>(),
-            "jitter": retry.jitter,
-            "success_on": retry.success_on,
-            "never_on": retry.never_on,
-            "disable_on": retry.disable_on,
-        },
-        "guard": target.guard,
-        "json_style": Style::name(wire.json_style),
-        "header_prefix": wire.header_prefix,
-        "public_key": wire.keys.current.as_ref().and_then(|key| key.public_key()),
-        "previous_secret_until": wire.keys.previous_until,
-    });
-    if let Value::Object(keys) = keys { keys } else { Map::new() }
+fn listed_keys(endpoint: &Endpoint) -> Map<String, Value> {
+    let mut listed = keys::listing(endpoint);
+    let public_key = endpoint.wire.keys.current.as_ref().and_then(|key| key.public_key());
+    listed.insert("public_key".into(), public_key.into());
+    listed
 }
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]
@@ -194,7 +142,7 @@ pub fn shows_secret(format: &str) -> bool {
 /// A registered endpoint's secret.
 pub async fn secret(caller: &Caller, name: String) -> Result<Secret, Refusal> {
     let scope = caller.admit(Right::Manage)?;
-    let Endpoint { wire, .. } = &*registration::registered(scope, &name).await?;
+    let Endpoint { wire, .. } = &*registered(scope, &name).await?;
     if !shows_secret(wire.format.name()) {
         return Err(
             Code::Forbidden.because("this format shows a secret only once; rotate it to get a new one")
@@ -212,6 +160,29 @@ pub struct WholeUrl {
 
 /// A registered endpoint's whole URL, which may hold secrets.
 pub async fn url(caller: &Caller, name: String) -> Result<WholeUrl, Refusal> {
-    let (_, registration) = registration::load(caller.admit(Right::Manage)?, &name).await?;
-    Ok(WholeUrl { url: registration.0.get("url").and_then(Value::as_str).unwrap_or_default().into() })
+    let (_, registration) = load(caller.admit(Right::Manage)?, &name).await?;
+    Ok(WholeUrl {
+        url: keys::URL.value_in(&registration.0).and_then(Value::as_str).unwrap_or_default().into(),
+    })
+}
+
+/// For what changes an endpoint or shows its secrets.
+pub(super) async fn registered(scope: &Scope, name: &str) -> Result<Arc<Endpoint>, Refusal> {
+    let endpoint = scope.endpoint(name).await?;
+    let advice =
+        if scope.is_operator() { "change it there, and reload" } else { "only the operator can change it" };
+    match endpoint.origin {
+        Origin::Api => Ok(endpoint),
+        Origin::File => {
+            Err(Code::Conflict.because(format!("{} is in the config file; {advice}", quoted(name))))
+        }
+    }
+}
+
+pub(super) async fn load(scope: &Scope, name: &str) -> Result<(Arc<Endpoint>, Registration), Refusal> {
+    let endpoint = registered(scope, name).await?;
+    let record = scope.daemon.config().records.get(Kind::Endpoint, name).cloned();
+    let record =
+        record.ok_or_else(|| Code::NotFound.because(format!("{} has just been deleted", quoted(name))))?;
+    Ok((endpoint, Registration::from_toml(&record.value)?))
 }

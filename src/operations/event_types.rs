@@ -4,7 +4,6 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::{Caller, Right};
-use crate::config::Registration;
 use crate::event::{Code, Refusal};
 use crate::format::{self, Catalogue, EventType};
 
@@ -13,6 +12,8 @@ use crate::format::{self, Catalogue, EventType};
 #[into_params(parameter_in = Query)]
 pub struct CatalogueQuery {
     pub format: Option<String>,
+    /// Gives the list as this tenant gets it.
+    pub tenant: Option<String>,
 }
 
 /// The configured event types, and the built-in ones of one format or of all. A tenant's default is its format.
@@ -25,8 +26,9 @@ pub fn list(caller: &Caller, query: CatalogueQuery) -> Result<Vec<EventType>, Re
         .transpose()
         .map_err(|why| Code::InvalidField.because(why))?;
     let config = scope.daemon.config();
+    let is_for_tenant = scope.narrow(query.tenant)?.is_some();
     let format = match format {
-        None if !scope.is_operator() => Some(Registration::default().format(&config)?),
+        None if is_for_tenant => config.tenant_formats()?.first().copied(),
         format => format,
     };
     Ok(config.catalogue.types(format).into_iter().cloned().collect())

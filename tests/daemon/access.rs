@@ -22,7 +22,7 @@ fn requests(daemon: &Daemon) -> Vec<String> {
 fn producers_reach_nothing_but_intake_and_health_and_strangers_only_health() {
     let daemon = Daemon::start(LISTEN);
     let routes = requests(&daemon);
-    assert_eq!(routes.len(), 36);
+    assert_eq!(routes.len(), 37);
     for line in &routes {
         let by_socket = exchange(
             daemon.connect("events.sock").unwrap(),

@@ -93,7 +93,7 @@ fn the_operator_decides_the_format_and_the_ceilings() {
     let (acme, url) = (daemon.tenant("acme", ""), format!("http://{}", closed_port()));
     let name = acme.add(json!({ "url": url, "format": "papercups", "tenant": "acme" }));
     for mut keys in [
-        json!({ "format": "raw" }),
+        json!({ "format": "stripe" }),
         json!({ "tenant": "*" }),
         json!({ "tenant": null }),
         json!({ "guard": false }),

@@ -1,180 +1,168 @@
-//! The form's boxes. What few need is folded away, unless it is in use.
+//! The form's boxes, one for each key that the table puts there. What few need is folded away, unless it is in use.
 
 use maud::{Markup, html};
 
-use super::{Editor, subscriptions};
+use super::values::{field_name, is_checkbox};
+use super::{Editor, chat, subscriptions};
+use crate::config::keys::{self, Key, Kind, Section};
 use crate::dashboard::posted::Form;
-use crate::format::{self, FORMATS};
-use crate::transport::HIDDEN;
 
-const ORDERS: [(&str, &str); 3] = [
-    ("false", "Any order, which is the fastest"),
-    ("key", "In order among the events of one key"),
-    ("true", "All in order, one request at a time"),
+const WHO_CHOSE: [(&str, &str); 3] = [
+    ("", "The customer, if the endpoint is given a tenant"),
+    ("true", "The customer, so leave the defaults' credentials out"),
+    ("false", "We did, so send them"),
 ];
 
-fn line(form: &Form, name: &str, label: &str, placeholder: &str, hint: &str) -> Markup {
-    let kind = if name.ends_with("secret") { "password" } else { "text" };
-    html! { label.field {
-        (label)
-        input type=(kind) name=(name) value=[form.get(name)] placeholder=(placeholder) spellcheck="false"
-            autocomplete=(if kind == "password" { "new-password" } else { "off" });
-        @if !hint.is_empty() { small { (hint) } }
-    } }
+fn help(text: &str) -> Markup {
+    html! { @if !text.is_empty() { small { (text) } } }
 }
 
-fn lines(form: &Form, name: &str, label: &str, placeholder: &str, hint: &str) -> Markup {
-    let text = form.get(name).unwrap_or_default();
+fn lines(name: &str, label: &str, text: &str, placeholder: &str, hint: &str) -> Markup {
     html! { label.field {
         (label)
+        // A browser drops the first line break in the element.
         textarea name=(name) rows=(text.lines().count().clamp(3, 14)) placeholder=(placeholder)
-            spellcheck="false" { (text) }
-        small { (hint) }
+            spellcheck="false" { "\n" (text) }
+        (help(hint))
     } }
 }
 
-fn switch(form: &Form, name: &str, label: &str, hint: &str) -> Markup {
-    html! { label.choice {
-        input type="checkbox" name=(name) checked[form.get(name).is_some()];
-        span { (label) small { (hint) } }
+fn choice(key: &Key, choices: &[(&str, &str)], chosen: &str, hint: &str) -> Markup {
+    html! { label.field {
+        (key.label)
+        select name=(field_name(key)) {
+            @for (value, label) in choices { option value=(value) selected[chosen == *value] { (label) } }
+        }
+        (help(hint))
     } }
-}
-
-fn folded(title: &str, summary: &str, is_open: bool, fields: Markup) -> Markup {
-    html! { details.card.folded open[is_open] { summary { (title) small { (summary) } } div.fields { (fields) } } }
 }
 
 impl Editor<'_> {
     pub(super) fn fields(&self, form: &Form, preview: Option<Markup>) -> Markup {
-        let uses = |names: &[&str]| names.iter().any(|name| form.get(name).is_some());
-        let is_ordered = form.get("ordered").is_some_and(|order| order != "false");
+        let folded = |section, title: &str, summary: &str, more: Markup| {
+            let is_in_use = |key: &Key| form.get(&field_name(key)).is_some_and(|value| value != "false");
+            let is_open =
+                self.keys_in(section).any(is_in_use) || (section == Section::Body && preview.is_some());
+            html! { @if self.keys_in(section).next().is_some() { details.card.folded open[is_open] {
+                summary { (title) small { (summary) } }
+                div.fields { (self.section(section, form)) (more) }
+            } } }
+        };
         html! {
-            div.card.fields { (self.address(form)) }
+            div.card.fields { (self.section(Section::Address, form)) }
             div.card.fields { (self.events(form)) }
-            (folded("Narrow it further", "Keywords, or a condition of your own", uses(&["keywords", "when"]), html! {
-                (line(form, "keywords", "Keywords", "refund, urgent",
-                    "A message is sent only if its text has one of them."))
-                (line(form, "when", "Condition", "payload.total > 100", "An event is sent only if this holds."))
-            }))
-            (folded("Batches and order", "Several events in one request, or one after another",
-                uses(&["batch"]) || is_ordered, pace(form)))
-            (folded("Authentication", "Your own secret, headers or OAuth2",
-                uses(&["secret", "headers", "token_url"]), self.credentials(form)))
-            (folded("Template and preview", "Shape the body, and see the request",
-                uses(&["template"]) || preview.is_some(), template(form, preview)))
-            @if self.visit.caller.is_operator() {
-                @let in_use = uses(&["timeout", "concurrency", "rate_limit", "max_backlog", "verify"]);
-                (folded("Limits", "A tenant cannot change these", in_use, limits(form)))
-            }
+            (folded(Section::Narrowing, "Narrow it further", "Keywords, or a condition of your own", html! {}))
+            (folded(Section::Pace, "Batches and order", "Several events in one request, or one after another", html! {}))
+            (folded(Section::Credentials, "Authentication", "Your own secret, headers or OAuth2", html! {}))
+            (folded(Section::Body, "Template and preview", "Shape the body, or post to a chat service",
+                self.trial(form, preview.as_ref())))
+            (folded(Section::Limits, "Limits", "A tenant cannot change these", html! {}))
         }
     }
 
-    fn address(&self, form: &Form) -> Markup {
-        let is_operator = self.visit.caller.is_operator();
-        html! {
-            label.field {
-                "URL"
-                input type="url" name="url" value=[form.get("url")] placeholder="https://example.com/hooks" required
-                    autocomplete="off";
-                small {
-                    "Where the requests go. It must be a public address"
-                    @if is_operator { ", or one in " code { "network.allow" } } "."
-                }
+    fn keys_in(&self, section: Section) -> impl Iterator<Item = &'static Key> {
+        self.offered().filter(move |key| key.section == Some(section))
+    }
+
+    /// Short boxes with no help stand side by side.
+    fn section(&self, section: Section, form: &Form) -> Markup {
+        let keys: Vec<_> = self.keys_in(section).collect();
+        let is_short = |key: &Key| key.help.is_empty() && !matches!(key.kind, Kind::Prose | Kind::Choice(_));
+        html! { @for row in keys.chunk_by(|one, next| is_short(one) && is_short(next)) {
+            @if let [key] = row { (self.field(key, form)) }
+            @else { div.pair { @for key in row { (self.field(key, form)) } } }
+        } }
+    }
+
+    fn field(&self, key: &Key, form: &Form) -> Markup {
+        let name = field_name(key);
+        let text = form.untrimmed(&name).unwrap_or_default();
+        match key.kind {
+            _ if key == keys::SELF_SERVICE => {
+                let hint = match &*self.settings.private_defaults {
+                    [] => key.help.into(),
+                    private => {
+                        format!("{} The defaults have {}.", key.help, private.join(" and ").replace('`', ""))
+                    }
+                };
+                choice(key, &WHO_CHOSE, &text, &hint)
             }
-            (line(form, "description", "Description", "what it is for", ""))
-            @if is_operator { div.pair {
-                @if self.name.is_none() { (line(form, "name", "Name", "generated", "")) }
-                (line(form, "tenant", "Tenant", "none, or * for all", ""))
-            } }
+            _ if is_checkbox(key) => html! { label.choice {
+                input type="checkbox" name=(name) checked[!text.is_empty()];
+                span { (key.label) (help(key.help)) }
+            } },
+            Kind::Choice(choices) => choice(key, choices, &text, key.help),
+            Kind::Template | Kind::Headers => lines(&name, key.label, &text, key.placeholder, key.help),
+            // A box of one line would drop the line breaks.
+            _ if text.contains(['\n', '\r']) => lines(&name, key.label, &text, key.placeholder, key.help),
+            kind => {
+                let is_stored = key.is_secret && key.value_in(&self.settings.own).is_some();
+                let input_type = if key.is_secret {
+                    "password"
+                } else if key == keys::URL {
+                    "url"
+                } else {
+                    "text"
+                };
+                html! { label.field {
+                    (key.label)
+                    input type=(input_type) name=(name) value=(text) required[key == keys::URL] spellcheck="false"
+                        placeholder=(if is_stored { "unchanged" } else { key.placeholder })
+                        inputmode=[matches!(kind, Kind::Integer(..)).then_some("numeric")]
+                        autocomplete=(if key.is_secret { "new-password" } else { "off" });
+                    (help(key.help))
+                } }
+            }
         }
     }
 
     fn events(&self, form: &Form) -> Markup {
-        let chosen = form.get("format").or(self.shown.get("format")).unwrap_or_default();
+        let (formats, format_key, events_key) = (&self.settings.formats, keys::FORMAT, keys::EVENTS);
+        let chosen = form.get(format_key.name).unwrap_or(self.settings.format.name());
         html! {
             fieldset {
                 legend {
-                    @if self.visit.caller.is_operator() { "Format and events" } @else { "Events" }
-                    small { "With no event chosen, the endpoint gets all." }
+                    @if formats.len() > 1 { "Format and events" small { (format_key.help) " " (events_key.help) } }
+                    @else { (events_key.label) small { (events_key.help) } }
                 }
-                @if self.visit.caller.is_operator() { div.formats { @for format in FORMATS { div.format {
+                @if formats.len() > 1 { div.formats { @for format in formats { div.format {
                     label.choice {
-                        input type="radio" name="format" value=(format.name()) checked[chosen == format.name()];
+                        input type="radio" name=(format_key.name) value=(format.name()) checked[chosen == format.name()];
                         span { (format.name()) }
                     }
-                    (subscriptions::picker(form, &self.catalogue, Some(format)))
+                    (subscriptions::picker(form, &self.catalogue, Some(*format)))
                 } } } }
                 (subscriptions::picker(form, &self.catalogue, None))
-                @if !self.visit.caller.is_operator() && let Ok(format) = format::named(chosen) {
-                    (subscriptions::picker(form, &self.catalogue, Some(format)))
-                }
+                @if let [format] = **formats { (subscriptions::picker(form, &self.catalogue, Some(format))) }
                 (subscriptions::kept(form))
             }
-            (line(form, "patterns", "Other event types", "order.*, invoice.paid",
-                "A * stands for any run of characters."))
+            label.field {
+                "Other event types"
+                input type="text" name=(subscriptions::PATTERNS) value=[form.get(subscriptions::PATTERNS)]
+                    placeholder=(events_key.placeholder) spellcheck="false" autocomplete="off";
+                small { "A * stands for any run of characters." }
+            }
         }
     }
 
-    fn credentials(&self, form: &Form) -> Markup {
-        let unchanged = if self.shown.get("token_url").is_some() { "unchanged" } else { "" };
-        let hint = format!("One a line. A saved value shows as {HIDDEN} and stays unless you replace it.");
+    pub(super) fn offers_chat(&self) -> bool {
+        self.settings.formats.iter().any(|format| format.name() == chat::FORMAT)
+    }
+
+    fn trial(&self, form: &Form, preview: Option<&Markup>) -> Markup {
         html! {
-            @if self.name.is_none() { (line(form, "secret", "Signing secret", "generated", "")) }
-            (lines(form, "headers", "Headers", "X-Api-Key: 5f2c9a", &hint))
-            (line(form, "token_url", "OAuth2 token URL", "https://example.com/oauth/token",
-                "With this, each request carries a token got by client credentials."))
-            div.pair {
-                (line(form, "client_id", "Client id", "", ""))
-                (line(form, "client_secret", "Client secret", unchanged, ""))
-                (line(form, "scope", "Scope", "none", ""))
-                (line(form, "audience", "Audience", "none", ""))
-                (line(form, "resource", "Resource", "none", ""))
-            }
+            @if self.offers_chat() { div {
+                p.muted {
+                    "A chat service needs the format " code { (chat::FORMAT) } ", and a body of its own kind. "
+                    "These buttons choose that format, and replace the template."
+                }
+                div.inline { @for service in &chat::SERVICES {
+                    button name="chat" value=(service.name) formnovalidate { "Start from " (service.name) }
+                } }
+            } }
+            (lines("sample", "An event to try it on", form.get("sample").unwrap_or_default(), "", "Nothing is saved or sent."))
+            div { button name="action" value="preview" formnovalidate { "Preview" } }
+            @if let Some(preview) = preview { div #preview tabindex="-1" autofocus { (preview) } }
         }
-    }
-}
-
-fn pace(form: &Form) -> Markup {
-    html! {
-        (switch(form, "batch", "Send in batches", "The body is then an array of events."))
-        div.pair {
-            label.field {
-                "Most events in a batch"
-                input type="number" name="max_events" min="1" max="500" value=[form.get("max_events")];
-            }
-            label.field {
-                "Longest wait, in seconds"
-                input type="number" name="batch_timeout" min="1" max="60" value=[form.get("batch_timeout")];
-            }
-        }
-        label.field { "Order" select name="ordered" {
-            @for (value, label) in ORDERS {
-                option value=(value) selected[form.get("ordered") == Some(value)] { (label) }
-            }
-        } }
-    }
-}
-
-fn template(form: &Form, preview: Option<Markup>) -> Markup {
-    let hint = "Jinja, which sees type, id, timestamp, payload and context. \
-                In JSON, {{ x }} writes a whole value, quotes included.";
-    html! {
-        (lines(form, "template", "Template", r#"{"text": {{ "Paid: " ~ payload.total }}}"#, hint))
-        (line(form, "content_type", "Content type", "application/json", ""))
-        (lines(form, "sample", "An event to try it on", "", "Nothing is saved or sent."))
-        div { button name="action" value="preview" formnovalidate { "Preview" } }
-        @if let Some(preview) = preview { div #preview tabindex="-1" autofocus { (preview) } }
-    }
-}
-
-fn limits(form: &Form) -> Markup {
-    html! {
-        div.pair {
-            (line(form, "timeout", "Timeout", "the default, or like 15s", ""))
-            (line(form, "concurrency", "Requests at a time", "the default, or like 8", ""))
-            (line(form, "rate_limit", "Rate limit", "the default, or like 50/s", ""))
-            (line(form, "max_backlog", "Largest backlog", "the default, or like 1GiB", ""))
-        }
-        (switch(form, "verify", "Verify first", "Hold events until the receiver answers a handshake."))
     }
 }

@@ -1,29 +1,34 @@
 //! The form that adds or edits an endpoint.
 //!
-//! Only what differs from the form as it was shown is saved. So a key that nobody touched keeps its
-//! spelling, or goes on following `[defaults]`.
+//! Only what differs from the form as it was shown is saved. So a key that the user did not touch keeps its
+//! spelling, goes on following `[defaults]`, and keeps a value that somebody else has given it meanwhile.
 
+mod chat;
+mod edits;
 mod fields;
-mod keys;
 mod subscriptions;
+mod values;
 
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 pub use subscriptions::describe;
 
 use super::posted::{Form, Posted};
 use super::visit::Visit;
-use super::widgets::{Severity, endpoint_path, note};
+use super::widgets::{Severity, endpoint_path, hidden, note};
 use super::{actions, attempt};
 use crate::api::{Named, Params};
+use crate::basics::text::excerpt;
+use crate::config::keys::{self, Key, Kind};
 use crate::event::{Code, Refusal};
 use crate::format::Catalogue;
 use crate::operations::event_list::{self, EventFilter};
+use crate::operations::event_types;
 use crate::operations::preview::{Preview, preview_changes};
-use crate::operations::{event_types, registration};
+use crate::operations::registration::{self, Settings};
 
 const LARGEST_SAMPLE: usize = 8 << 10;
 
@@ -32,7 +37,7 @@ struct Editor<'a> {
     /// `None` for a new endpoint.
     name: Option<&'a str>,
     catalogue: Catalogue,
-    shown: Form,
+    settings: Settings,
 }
 
 #[derive(Deserialize)]
@@ -49,11 +54,11 @@ pub async fn edit_page(visit: Visit, Named(name): Named) -> Response {
 }
 
 pub async fn add(Posted(visit, form): Posted) -> Response {
-    submit(&visit, None, &form).await
+    submit(&visit, None, form).await
 }
 
 pub async fn edit(Named(name): Named, Posted(visit, form): Posted) -> Response {
-    submit(&visit, Some(&name), &form).await
+    submit(&visit, Some(&name), form).await
 }
 
 async fn page(visit: &Visit, name: Option<&str>, tenant: Option<String>) -> Response {
@@ -61,60 +66,87 @@ async fn page(visit: &Visit, name: Option<&str>, tenant: Option<String>) -> Resp
         Ok(editor) => editor,
         Err(refusal) => return visit.page("Endpoint", Err(refusal)),
     };
-    let mut form = editor.shown.clone();
+    let mut form = editor.current_form();
+    editor.mark_as_shown(&mut form);
     form.0.extend(tenant.map(|tenant| ("tenant".into(), tenant)));
     form.add("sample", editor.sample(form.untrimmed("tenant")).await);
     editor.render(&form, None, None)
 }
 
-async fn submit(visit: &Visit, name: Option<&str>, form: &Form) -> Response {
+async fn submit(visit: &Visit, name: Option<&str>, mut form: Form) -> Response {
     let editor = match Editor::open(visit, name).await {
         Ok(editor) => editor,
         Err(refusal) => return visit.page("Endpoint", Err(refusal)),
     };
-    if form.get("action") == Some("preview") {
-        let shown = editor.preview(form).await.unwrap_or_else(|refusal| visit.explain(&refusal));
-        return editor.render(form, None, Some(shown));
+    let service = form.get("chat").and_then(chat::Service::named);
+    service.into_iter().for_each(|service| service.fill(&mut form));
+    let edits::Edits { edited, conflicts } = editor.edits(&form);
+    if service.is_some() || form.get("action") == Some("preview") {
+        let shown = editor.preview(&form, &edited).await.unwrap_or_else(|refusal| editor.explain(&refusal));
+        return editor.render(&form, None, Some(shown));
     }
-    editor.save(form).await.unwrap_or_else(|refusal| editor.render(form, Some(&refusal), None))
+    if !conflicts.is_empty() {
+        return editor.render(&editor.rebased(&form, &edited), Some(&editor.conflict(&conflicts)), None);
+    }
+    editor.save(&form, &edited).await.unwrap_or_else(|refusal| editor.render(&form, Some(&refusal), None))
+}
+
+/// A message about a key starts with its name, which the form does not show.
+fn with_label(message: &str) -> String {
+    let labelled = |key: &&Key| {
+        let rest = message.strip_prefix(&format!("`{}`:", key.path()))?;
+        Some(format!("{}:{rest}", key.label))
+    };
+    keys::ALL.iter().find_map(labelled).unwrap_or_else(|| message.into())
 }
 
 impl<'a> Editor<'a> {
     async fn open(visit: &'a Visit, name: Option<&'a str>) -> Result<Self, Refusal> {
         let catalogue = event_types::catalogue(&visit.caller)?;
-        // A new endpoint starts as the defaults make it.
-        let changes = Map::from_iter(name.is_none().then(|| ("url".into(), "https://example.com".into())));
-        let mut present = registration::draft(&visit.caller, name, changes).await?;
-        if name.is_none() {
-            present.registration.0.clear();
-        }
-        Ok(Self { visit, name, shown: keys::form_of(&present, &catalogue), catalogue })
+        Ok(Self { visit, name, catalogue, settings: registration::settings(&visit.caller, name).await? })
     }
 
-    fn changes(&self, form: &Form) -> Result<Map<String, Value>, Refusal> {
-        let format = self.shown.get("format").unwrap_or_default();
-        let [before, after] = [&self.shown, form]
-            .map(|form| keys::of_form(form, format, &self.catalogue, self.visit.caller.is_operator()));
-        let mut changes = keys::difference(before?, after?);
-        if self.name.is_none() && self.visit.caller.is_operator() {
-            changes.extend(form.get("name").map(|name| ("name".into(), name.into())));
-        }
-        Ok(changes)
+    fn explain(&self, refusal: &Refusal) -> Markup {
+        self.visit.explain(&refusal.code.because(with_label(&refusal.message)))
     }
 
-    async fn save(&self, form: &Form) -> Result<Response, Refusal> {
-        let (caller, changes) = (&self.visit.caller, self.changes(form)?);
-        let (done, view) = match self.name {
-            Some(name) => ("Saved.", registration::update(caller, name.into(), changes).await?),
+    fn conflict(&self, conflicts: &[&Key]) -> Refusal {
+        let current = self.current_form();
+        let describe = |key: &&Key| match current.get(&values::field_name(key)) {
+            Some(text) if key.kind != Kind::Headers => format!("“{}” to `{}`", key.label, excerpt(text, 200)),
+            _ => format!("“{}”", key.label),
+        };
+        Code::Conflict.because(format!(
+            "nothing was saved, since somebody else has meanwhile changed {}. Your edits are kept below; \
+             save again to apply them",
+            Vec::from_iter(conflicts.iter().map(describe)).join(" and ")
+        ))
+    }
+
+    async fn save(&self, form: &Form, edited: &[&'static Key]) -> Result<Response, Refusal> {
+        let (caller, changes) = (&self.visit.caller, self.patch(form, edited)?);
+        let (done, mut view) = match self.name {
+            Some(name) => {
+                let etag = self.settings.etag.clone();
+                ("Saved.", registration::update_version(caller, name.into(), changes, etag).await?)
+            }
             None => ("Added.", registration::create(caller, changes).await?),
         };
+        view.warnings.iter_mut().for_each(|warning| *warning = with_label(warning));
+        let service = form.get(keys::URL.name).and_then(chat::Service::at);
+        if let Some(chat::Service { name, .. }) = service.filter(|_| self.offers_chat())
+            && view.status.format.as_deref() != Some(chat::FORMAT)
+        {
+            view.warnings
+                .push(format!("{name} cannot read this format. Edit it, and press “Start from {name}”."));
+        }
         Ok(self.visit.go_to(&endpoint_path(&view.status.name), Ok(actions::saved(done, &view))))
     }
 
-    async fn preview(&self, form: &Form) -> Result<Markup, Refusal> {
-        let mut changes = self.changes(form)?;
-        if form.get("url").is_none() {
-            changes.insert("url".into(), "https://example.com".into());
+    async fn preview(&self, form: &Form, edited: &[&'static Key]) -> Result<Markup, Refusal> {
+        let mut changes = self.patch(form, edited)?;
+        if form.get(keys::URL.name).is_none() {
+            changes.insert(keys::URL.name.into(), "https://example.com".into());
         }
         let sample =
             form.get("sample").ok_or_else(|| Code::InvalidField.because("give an event to try it on"))?;
@@ -150,10 +182,11 @@ impl<'a> Editor<'a> {
         };
         let content = html! { div.narrow {
             div.title { h1 { (title) } }
-            @if let Some(refusal) = refusal { (self.visit.explain(refusal)) }
+            @if let Some(refusal) = refusal { (self.explain(refusal)) }
             (self.visit.form(&action, html! {
                 // Enter presses a form's first button, which must not be Preview.
                 button hidden { "Save" }
+                (hidden(edits::SHOWN, form.get(edits::SHOWN)))
                 (self.fields(form, preview))
                 div.buttons {
                     button.primary { @if self.name.is_some() { "Save" } @else { "Add endpoint" } }
