@@ -1,14 +1,12 @@
 //! The sections that concern the daemon as a whole: `[storage]`, `[limits]`, `[network]` and `[log]`.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use tracing::level_filters::LevelFilter;
 
-use super::{Checked, Table, Value};
+use super::{Checked, Table, Value, listen};
 use crate::store;
 use crate::store::postgres::{Address, DatabaseConfig};
 use crate::transport::{Network, NoProxy, SecretUrl};
@@ -119,17 +117,12 @@ pub fn limits(section: &Table) -> Checked<Limits> {
 
 pub fn network(section: &Table) -> Checked<Network> {
     let keys = section.clone().only(&["allow", "proxy", "proxy_file", "proxy_env", "no_proxy"])?;
-    let range = |value: &Value| {
-        let text = value.string()?.trim();
-        let range = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        value.check(range.map_err(|_| r#"write a range like "10.1.0.0/16", or one address"#))
-    };
     let proxy = |(text, value): (SecretString, Value)| match text.expose_secret().parse::<SecretUrl>() {
         Ok(url) if !url.is_https() => Ok(url),
         _ => Err(value.error(r#"write an HTTP proxy like "http://proxy.example:3128""#)),
     };
     Ok(Network {
-        allow: keys.read("allow", |list| list.one_or_list().iter().map(range).collect())?.unwrap_or_default(),
+        allow: keys.read("allow", listen::ranges)?.unwrap_or_default(),
         proxy: keys.secret("proxy")?.map(proxy).transpose()?,
         no_proxy: keys.read("no_proxy", no_proxy)?.unwrap_or_default(),
     })

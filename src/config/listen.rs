@@ -1,8 +1,9 @@
 //! The `[listen]` section: sockets, the TCP port and its tokens.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
+use ipnet::IpNet;
 use secrecy::ExposeSecret;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -61,6 +62,8 @@ pub struct Listen {
     pub http: Option<SocketAddr>,
     pub token: Option<Token>,
     pub producer_token: Option<Token>,
+    /// Whose `X-Forwarded-For` is believed, here and on the portal.
+    pub trusted_proxies: Vec<IpNet>,
 }
 
 /// Only its hash is kept, so that comparing takes the same time for any guess of any length.
@@ -100,6 +103,7 @@ pub fn read(section: &Table, warnings: &mut Warnings) -> Checked<Listen> {
         "producer_token",
         "producer_token_file",
         "producer_token_env",
+        "trusted_proxies",
     ])?;
     let listen = Listen {
         sockets: Sockets::read(&keys)?,
@@ -107,6 +111,7 @@ pub fn read(section: &Table, warnings: &mut Warnings) -> Checked<Listen> {
         http: keys.read("http", address)?,
         token: token(&keys, "token", warnings)?,
         producer_token: token(&keys, "producer_token", warnings)?,
+        trusted_proxies: keys.read("trusted_proxies", ranges)?.unwrap_or_default(),
     };
     if let (Some(address), Some(http)) = (listen.http, keys.get("http")) {
         if listen.token.is_none() {
@@ -132,6 +137,16 @@ pub fn address(value: &Value) -> Checked<SocketAddr> {
     let text = value.scalar()?;
     let address = text.to_socket_addrs().ok().and_then(|addresses| addresses.min());
     value.check(address.ok_or(r#"write an address and a port, like "127.0.0.1:9410""#))
+}
+
+/// A list of ranges and single addresses.
+pub fn ranges(list: &Value) -> Checked<Vec<IpNet>> {
+    let range = |value: &Value| {
+        let text = value.string()?.trim();
+        let range = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        value.check(range.map_err(|_| r#"write a range like "10.1.0.0/16", or one address"#))
+    };
+    list.one_or_list().iter().map(range).collect()
 }
 
 fn token(keys: &Table, key: &str, warnings: &mut Warnings) -> Checked<Option<Token>> {

@@ -49,7 +49,14 @@ impl Service {
         let grant = tokens::check(&self.daemon.current_config()?.records, token, WallTime::now());
         // A token cannot be guessed, so a good one passes even from an address that sends bad ones.
         let Some(grant) = grant else {
-            self.rate_limits.spend(Activity::FailedSignIn, &format!("portal {client}"), Instant::now())?;
+            // Customers may share an address, and each must learn that its link has ended, to ask for another.
+            if !tokens::is_well_formed(token) {
+                self.rate_limits.spend(
+                    Activity::FailedSignIn,
+                    &format!("portal {client}"),
+                    Instant::now(),
+                )?;
+            }
             return Err(
                 Code::Unauthorized.because("the token has expired, or is not valid; ask for a new one")
             );

@@ -58,11 +58,21 @@ pub fn issue(records: &Records, grant: &Grant) -> Option<String> {
 
 /// `None` if the token is forged, revoked or expired.
 pub fn check(records: &Records, token: &str, now: WallTime) -> Option<Grant> {
-    let bytes = URL_SAFE_NO_PAD.decode(token.strip_prefix(PREFIX)?).ok()?;
-    let (signature, stated) = bytes.split_at_checked(SIGNATURE_BYTES)?;
-    let grant = Grant::decode(stated).filter(|grant| grant.encode() == stated)?;
-    signer(records, &grant)?.verify_slice(signature).ok()?;
+    let (signature, grant) = parse(token)?;
+    signer(records, &grant)?.verify_slice(&signature).ok()?;
     (now < grant.expires_at).then_some(grant)
+}
+
+/// True of a token that has expired or been revoked too.
+pub fn is_well_formed(token: &str) -> bool {
+    parse(token).is_some()
+}
+
+/// The portal's link.js also reads the access and the tenant.
+fn parse(token: &str) -> Option<([u8; SIGNATURE_BYTES], Grant)> {
+    let bytes = URL_SAFE_NO_PAD.decode(token.strip_prefix(PREFIX)?).ok()?;
+    let (signature, stated) = bytes.split_first_chunk()?;
+    Some((*signature, Grant::decode(stated).filter(|grant| grant.encode() == stated)?))
 }
 
 fn signer(records: &Records, grant: &Grant) -> Option<Hmac<Sha256>> {

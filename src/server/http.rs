@@ -17,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tower::ServiceExt;
 
 use super::Server;
+use super::forwarded::client_address;
 use super::stream::ClientStream;
 use crate::api::{CONFIG_HEADER, EVENTS_PATH, HEALTH_PATH, LIVENESS_PATH, for_the_public, json_response};
 use crate::config::Token;
@@ -88,9 +89,9 @@ impl Server {
         via: ListenerKind,
         peer: Option<IpAddr>,
     ) -> Response {
-        let client = || ClientAddress(peer.map(|peer| peer.to_string()).unwrap_or_default());
         if via == ListenerKind::Portal {
-            return Box::pin(self.answer_tenant(request.map(Body::new), client())).await;
+            let client = self.client(peer, request.headers());
+            return Box::pin(self.answer_tenant(request.map(Body::new), client)).await;
         }
         let router = match (request.uri().path(), self.role(via, request.headers())) {
             (HEALTH_PATH, Role::Anonymous) => {
@@ -98,7 +99,8 @@ impl Server {
             }
             (HEALTH_PATH | LIVENESS_PATH, _) => &self.api,
             (path, _) if via == ListenerKind::Tcp && dashboard::serves(path) => {
-                request.extensions_mut().insert(client());
+                let client = self.client(peer, request.headers());
+                request.extensions_mut().insert(client);
                 &self.dashboard
             }
             (_, Role::Anonymous) => {
@@ -155,6 +157,11 @@ impl Server {
             self.daemon.intake.note_refusal(&refusal);
         }
         refusal.into_response()
+    }
+
+    fn client(&self, peer: Option<IpAddr>, headers: &HeaderMap) -> ClientAddress {
+        let trusted = &self.daemon.config().listen.trusted_proxies;
+        ClientAddress(peer.map(|peer| client_address(peer, headers, trusted).to_string()).unwrap_or_default())
     }
 
     fn role(&self, via: ListenerKind, headers: &HeaderMap) -> Role {

@@ -2,6 +2,7 @@
 
 mod accept;
 mod connection_limit;
+mod forwarded;
 mod http;
 mod listeners;
 mod portal;
