@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use crate::basics::text::{self, excerpt};
 use crate::event::{Code, Refusal};
-use crate::operations::{Caller, Conditions, Idempotency};
+use crate::operations::{Caller, Conditions, Idempotency, links};
 
 const LARGEST_BODY: usize = 4 << 20;
 const BODY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
@@ -68,7 +68,12 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Params<T> {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
-        let pairs = parts.uri.query().unwrap_or_default().split('&');
+        let query = parts.uri.query().unwrap_or_default();
+        let tenant = url::form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "tenant");
+        if let Some((caller, (_, tenant))) = parts.extensions.get::<Caller>().zip(tenant) {
+            links::check_tenant_filter(caller, &tenant).await?;
+        }
+        let pairs = query.split('&');
         let given: Vec<_> =
             pairs.filter(|pair| pair.split_once('=').is_some_and(|(_, value)| !value.is_empty())).collect();
         let params = serde_urlencoded::from_str(&given.join("&"));

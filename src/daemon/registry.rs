@@ -1,5 +1,7 @@
 //! Changes the registry, which is in the data folder or in the group's database, and applies each change.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,14 +21,17 @@ const TIDYING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct FolderRegistry {
     dir: PathBuf,
+    /// Tells the folder from others on its host, even from one that a container mounts at the same path.
+    inode: (u64, u64),
     expiring: Expiring,
     responses: Responses,
 }
 
 impl FolderRegistry {
     pub fn open(dir: PathBuf) -> Arc<Self> {
-        let registry =
-            Arc::new(Self { expiring: Expiring::default(), responses: Responses::in_folder(&dir), dir });
+        let inode = dir.metadata().map(|folder| (folder.dev(), folder.ino())).unwrap_or_default();
+        let responses = Responses::in_folder(&dir);
+        let registry = Arc::new(Self { expiring: Expiring::default(), inode, responses, dir });
         tokio::spawn(registry.clone().keep_tidy());
         registry
     }
@@ -92,6 +97,16 @@ impl Daemon {
             Role::Node(node) => Destination::Group(node.begin_change().await?),
         };
         Ok(Change { daemon: self, destination, _guard })
+    }
+
+    /// The same for the daemons that share their expiring values, and different for any others.
+    pub fn registry_id(&self) -> u64 {
+        match &self.role {
+            Role::Alone(registry) => {
+                BuildHasherDefault::<DefaultHasher>::default().hash_one((registry.inode, self.http))
+            }
+            Role::Node(node) => node.tables.hash(&mut [b"registry".as_slice()].into_iter()),
+        }
     }
 
     pub async fn put_expiring(

@@ -1,21 +1,35 @@
-//! Styles, the scripts and the logo, which need no token.
+//! What a page loads: its styles, its scripts and the logo, which need no token, and the script's ping.
 
 use axum::Router;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use http::header::CONTENT_TYPE;
+use maud::Markup;
 
 use super::Shared;
+use super::visit::Visit;
+
+/// What script.js imports.
+pub const MODULES: [(&str, &str); 3] = [
+    ("link.js", include_str!("link.js")),
+    ("live.js", include_str!("live.js")),
+    ("notice.js", include_str!("notice.js")),
+];
 
 pub fn router() -> Router<Shared> {
-    let script =
-        |text: &'static str| get(async move || ([(CONTENT_TYPE, "text/javascript; charset=utf-8")], text));
-    Router::new()
-        .route("/style.css", get(style))
-        .route("/script.js", script(include_str!("script.js")))
-        .route("/link.js", script(include_str!("link.js")))
-        .route("/logo", get(logo))
+    let mut router =
+        Router::new().route("/style.css", get(style)).route("/logo", get(logo)).route("/ping", get(ping));
+    for (name, text) in MODULES.into_iter().chain([("script.js", include_str!("script.js"))]) {
+        let script = async move || ([(CONTENT_TYPE, "text/javascript; charset=utf-8")], text);
+        router = router.route(&format!("/{name}"), get(script));
+    }
+    router
+}
+
+/// An empty page, by which the script learns whether the daemon answers and the visit still holds.
+async fn ping(visit: Visit) -> Response {
+    visit.page("Ping", Ok(Markup::default()))
 }
 
 async fn style(State(site): State<Shared>) -> Response {

@@ -6,6 +6,7 @@ use http::{HeaderMap, StatusCode};
 use maud::{DOCTYPE, Markup, html};
 
 use super::Site;
+use super::assets::MODULES;
 use super::posted::{FORM_KEY, Form};
 use super::visit::Visit;
 use super::widgets::{Severity, hidden, note};
@@ -47,9 +48,10 @@ impl Site {
                     link rel="stylesheet" href="style.css";
                     link rel="icon" href="logo";
                     script type="module" src="script.js" {}
-                    link rel="modulepreload" href="link.js";
+                    @for (name, _) in MODULES { link rel="modulepreload" href=(name); }
                 }
-                body { (body) }
+                // The script loads such a page again until it works.
+                body data-retry[status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS] { (body) }
             }
         };
         (status, Html(page.into_string())).into_response()
@@ -70,12 +72,12 @@ impl Site {
 
     pub fn turn_away(&self, refusal: &Refusal) -> Response {
         let text = match refusal.code {
-            Code::Unauthorized => {
-                "This link has expired. Go back to your application, and open this page again."
-            }
-            _ => refusal.public_message(),
+            Code::Unauthorized => html! { div #expired {
+                (note(Severity::Held, "This link has expired. Go back to your application, and open this page again."))
+            } },
+            _ => note(Severity::Held, refusal.public_message()),
         };
-        self.document(refusal.code.status(), "Refused", self.notice(note(Severity::Held, text)))
+        self.document(refusal.code.status(), "Refused", self.notice(text))
     }
 
     fn notice(&self, text: Markup) -> Markup {
@@ -91,6 +93,10 @@ impl Visit {
                 (refusal.code.status(), html! { div.title { h1 { (title) } } (self.explain(&refusal)) })
             }
         };
+        self.page_with_status(status, title, content)
+    }
+
+    pub fn page_with_status(&self, status: StatusCode, title: &str, content: Markup) -> Response {
         let section = self.here.trim_start_matches("./").split(['/', '?']).next().unwrap_or_default();
         let body = html! {
             a.skip href={ (self.here) "#content" } { "Skip to the content" }

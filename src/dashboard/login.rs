@@ -30,7 +30,7 @@ fn form(site: &Site, next: Option<&str>, refusal: Option<Refusal>) -> Response {
             form.card.fields method="post" action="login" {
                 h1.brand { (site.brand()) }
                 @if let Some(refusal) = &refusal { (note(Severity::Bad, &refusal.message)) }
-                (hidden("next", next))
+                (hidden("next", next.or(Some("/"))))
                 label.field {
                     "Admin token"
                     input type="password" name="token" autocomplete="current-password" required autofocus;
@@ -48,7 +48,7 @@ pub async fn enter(
     Extension(ClientAddress(client)): Extension<ClientAddress>,
     request: Request,
 ) -> Response {
-    let behind_tls = request.headers().get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+    let behind_tls = cookie::is_behind_tls(request.headers());
     let given = match Form::read(request).await {
         Ok(given) => given,
         Err(refusal) => return form(&site, None, Some(refusal)),
@@ -57,8 +57,7 @@ pub async fn enter(
         Ok(session) => session,
         Err(refusal) => return form(&site, given.get("next"), Some(refusal)),
     };
-    let secure = if behind_tls { "; Secure" } else { "" };
-    let cookie = format!("{}={session}; Path=/; HttpOnly; SameSite=Strict{secure}", cookie::NAME);
+    let cookie = cookie::set(&site, &session, behind_tls);
     ([(SET_COOKIE, cookie)], Redirect::to(given.get("next").filter(|next| is_local(next)).unwrap_or("/")))
         .into_response()
 }
@@ -67,5 +66,5 @@ pub async fn leave(Posted(visit, _): Posted) -> Response {
     if let Err(refusal) = visit.site.service.sign_out(&visit.key).await {
         return visit.page("Still signed in", Err(refusal));
     }
-    ([(SET_COOKIE, format!("{}=; Path=/; Max-Age=0", cookie::NAME))], Redirect::to("/login")).into_response()
+    ([(SET_COOKIE, cookie::clear(&visit.site))], Redirect::to("/login")).into_response()
 }

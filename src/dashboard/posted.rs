@@ -60,9 +60,11 @@ impl Form {
         self.add(name, time.0);
     }
 
-    /// Another button or another input on the same page makes another request, and so another key.
+    /// Another button or another input on the same page makes another request, and so another key. Signing in
+    /// again between two tries does not.
     fn idempotency(&self, path: &str) -> Option<Idempotency> {
-        let whole = serde_json::json!([path, self.0]).to_string();
+        let fields: Vec<_> = self.0.iter().filter(|(name, _)| name != "csrf").collect();
+        let whole = serde_json::json!([path, fields]).to_string();
         self.get(FORM_KEY).map(|_| Idempotency::new(whole.as_bytes(), path, &[]))
     }
 

@@ -9,12 +9,13 @@ use http::{HeaderValue, Method};
 use maud::{Markup, PreEscaped};
 use sha2::{Digest, Sha256};
 
+use super::widgets::link_to;
 use super::{Shared, cookie};
 use crate::basics::text::url_encoded;
 use crate::event::{Code, Refusal};
 use crate::format::random_text;
-use crate::operations::Caller;
 use crate::operations::sessions::Session;
+use crate::operations::{Caller, links};
 use crate::registry::ExpiringKey;
 
 /// What is shown once, on the page after a redirect.
@@ -67,7 +68,7 @@ impl FromRequestParts<Shared> for Visit {
         let wanted = parts.uri.path_and_query().map_or("/", |wanted| wanted.as_str());
         let (caller, key, csrf) = match site.is_portal {
             false => {
-                let session = site.service.find_session(&cookie::values(&parts.headers)).await;
+                let session = site.service.find_session(&cookie::values(site, &parts.headers)).await;
                 let session = session.map_err(|refusal| site.turn_away(&refusal))?;
                 let Session { key, csrf } =
                     session.ok_or_else(|| to_login(&parts.method, wanted).into_response())?;
@@ -85,6 +86,9 @@ impl FromRequestParts<Shared> for Visit {
                 }
             }
         };
+        if let Some(trimmed) = with_tenant_trimmed(&caller, parts).await {
+            return Err(Redirect::to(&trimmed).into_response());
+        }
         // The script asks for a page again and again, and takes only its live parts.
         let flash = match parts.headers.contains_key("hookspool-refresh") {
             true => None,
@@ -100,6 +104,16 @@ impl FromRequestParts<Shared> for Visit {
             flash,
         })
     }
+}
+
+/// The address that was meant, if the operator pasted a tenant with spaces around it into a filter.
+async fn with_tenant_trimmed(caller: &Caller, parts: &Parts) -> Option<String> {
+    let query = parts.uri.query().filter(|_| caller.is_operator() && parts.method == Method::GET)?;
+    let mut pairs: Vec<_> = url::form_urlencoded::parse(query.as_bytes()).into_owned().collect();
+    let (_, tenant) = pairs.iter_mut().find(|(name, _)| name == "tenant")?;
+    // If the store is down, the page says so.
+    *tenant = links::meant_tenant(caller, tenant).await.ok()??;
+    Some(link_to(parts.uri.path(), &pairs)).filter(|link| is_local(link))
 }
 
 fn to_login(method: &Method, wanted: &str) -> Redirect {

@@ -19,6 +19,11 @@ pub struct Session {
 }
 
 impl Service {
+    /// The same wherever a session holds: on one daemon, or on all nodes of a group.
+    pub fn session_realm(&self) -> u64 {
+        self.daemon.registry_id()
+    }
+
     /// Gives the cookie's value. A session is found through the token too, so a new token signs everybody out.
     pub async fn sign_in(&self, given_token: &str, client: &str) -> Result<String, Refusal> {
         // The limit comes before the comparison, or a guesser would learn of a hit all the same.

@@ -54,7 +54,7 @@ test("the overview puts trouble first, and charts both outcomes", async () => {
   await inspect("overview");
   await page.getByRole("link", { name: "warehouse" }).click();
   await press("Retry now");
-  await shows(/Retry \d+ events now\?/);
+  await shows("Retry all failed events of warehouse now?");
   await press("Retry");
   await shows("All retries are due now");
   await inspect("endpoint");
@@ -81,7 +81,7 @@ test("the list of events refreshes by itself", async () => {
   await inspect("events");
 });
 
-test("an endpoint is added, verified, tested, paused and edited, and its secret is not left on the page", async () => {
+test("an endpoint is added, tested, paused and edited, and its secret is not left on the page", async () => {
   await page.goto(`${home}/add`);
   await page.getByLabel("Name", { exact: true }).fill("billing");
   await box("URL").fill(`${receiverUrl}/support`);
@@ -100,12 +100,12 @@ test("an endpoint is added, verified, tested, paused and edited, and its secret 
   assert.ok(!(await page.content()).includes(secret));
   assert.deepEqual(status("support").events, ["ticket.*", "chat.closed"]);
 
-  for (const [button, words] of [["Verify", "The handshake passed"], ["Test", "The test passed"], ["Pause", "Paused."]]) {
+  for (const [button, words] of [["Test", "The test passed"], ["Pause", "Paused."]]) {
     await press(button);
     await shows(words);
   }
   const verified = requests.filter(({ path }) => path === "/support").map(({ body, headers }) => new Webhook(secret).verify(body, headers));
-  assert.deepEqual([verified.map(({ type }) => type), status("support").state], [["webhook.verify", "webhook.test"], "paused"]);
+  assert.deepEqual([verified.map(({ type }) => type), status("support").state], [["webhook.test"], "paused"]);
 
   await page.getByRole("link", { name: "Edit" }).click();
   assert.equal(await box("URL").inputValue(), `${receiverUrl}/support`);

@@ -5,12 +5,11 @@
 // reports what the frame shows to the page around it, and clicks for the test.
 
 import assert from "node:assert/strict";
-import { readFileSync } from "node:fs";
 import { request as forward } from "node:http";
 import { buffer } from "node:stream/consumers";
 import { before, describe, test } from "node:test";
 import puppeteer from "puppeteer-core";
-import { CHROMIUM_ARGS, cleanups, cli, serve, startDaemon, until } from "./harness.mjs";
+import { CHROMIUM_ARGS, cleanups, cli, documentedFrame, serve, startDaemon, until } from "./harness.mjs";
 
 const { CHROMIUM, FIREFOX } = process.env;
 const NO_LINK = "opens only through a link";
@@ -40,7 +39,9 @@ const REPORTER = `
   new MutationObserver(report).observe(document.documentElement, { subtree: true, childList: true, attributes: true });
   for (const type of ["pageshow", "popstate"]) addEventListener(type, report);
   addEventListener("message", ({ data }) => {
-    if (data.click) [...document.querySelectorAll("a, button")].find((each) => each.textContent === data.click).click();
+    const named = (words) => [...document.querySelectorAll("a, button")].find((each) => each.textContent === words);
+    if (data.click) named(data.click).click();
+    if (data.locate) parent.postMessage({ box: named(data.locate).getBoundingClientRect().toJSON() }, "*");
   });`;
 /** `shown` has every text that the frame has had since the application's page last appeared. */
 const RECORDER = `<script>
@@ -58,10 +59,7 @@ let [isPortalDown, refusedLoads] = [false, 0];
 const newLink = () => cli(["portal", "link", account]);
 const plainFrame = () => `<iframe src="${newLink().url}"></iframe>`;
 const HOSTS = {
-  documented: () => {
-    const manual = readFileSync(new URL("../../docs/portal.md", import.meta.url), "utf8");
-    return manual.split("```html")[1].split("```")[0].replaceAll("https://hooks.example.com", portal);
-  },
+  documented: () => documentedFrame(portal),
   plain: plainFrame,
   scripted: () => `<script type="module">
     const { url } = await (await fetch("/webhooks-link", { method: "POST" })).json();
@@ -88,8 +86,8 @@ before(async () => {
     response.end(`<!doctype html>${RECORDER}${HOSTS[name]?.() ?? "Another page"}`);
   });
   application = host.replace("127.0.0.1", "localhost");
-  const ready = await startDaemon(`portal = { listen = "127.0.0.1:0", url = "${portal}/webhooks", frame_ancestors = ["${application}"] }`);
-  port = ready.match(/portal=\S+:(\d+)/)[1];
+  const daemon = await startDaemon(`portal = { listen = "127.0.0.1:0", url = "${portal}/webhooks", frame_ancestors = ["${application}"] }`);
+  port = daemon.portalPort;
   for (const tenant of ["acme", "globex"]) {
     cli(["endpoint", "add", `${tenant}-desk`, "--url", `${portal}/unused`, "--tenant", tenant]);
   }
@@ -188,6 +186,33 @@ for (const [name, options] of Object.entries(BROWSERS)) {
       await run("shown = []; history.back()");
       await shows(EITHER);
       await assertNothingOfAcme();
+    });
+
+    test("Ctrl-click and the middle button open a tab that works, and outlives a reload", async () => {
+      for (const button of ["left", "middle"]) {
+        await open("documented/no-store");
+        await shows("acme-desk");
+        const { x, y } = await page.evaluate(async () => {
+          frames[0].postMessage({ locate: "Attempts" }, "*");
+          const box = await new Promise((resolve) => addEventListener("message", ({ data }) => data.box && resolve(data.box)));
+          const frame = document.querySelector("iframe").getBoundingClientRect();
+          return { x: frame.x + box.x + box.width / 2, y: frame.y + box.y + box.height / 2 };
+        });
+        const known = await browser.pages();
+        await page.mouse.move(x, y);
+        if (button === "left") await page.keyboard.down("Control");
+        await page.mouse.click(x, y, { button });
+        if (button === "left") await page.keyboard.up("Control");
+        let tab;
+        await until(async () => (tab = (await browser.pages()).find((each) => !known.includes(each))));
+        const works = async () => /acme[^]*Every request/.test(await tab.evaluate("document.body.textContent").catch(() => ""));
+        await until(works);
+        assert.equal(await tab.evaluate("location.href"), `${portal}/webhooks/attempts`);
+        await tab.evaluate("document.body.replaceChildren(), void setTimeout(() => location.reload())");
+        await until(works);
+        await tab.close();
+        await shows("acme-desk");
+      }
     });
 
     test("a link that never loaded is not used when the history restores it", async () => {

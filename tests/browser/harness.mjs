@@ -1,10 +1,10 @@
 // A daemon, a receiver and a browser, and the checks that every page must pass.
 
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
+import { execFileSync, fork, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { createServer } from "node:http";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { createServer, request as forward } from "node:http";
 import { tmpdir } from "node:os";
 import { createInterface } from "node:readline";
 import { text } from "node:stream/consumers";
@@ -48,9 +48,48 @@ export async function startReceiver(statuses) {
   return { url, requests };
 }
 
-/** Gives the line of the log that says where it listens. */
+/**
+ * A proxy to `proxy.port`, which keeps its address when the daemon restarts. `proxy.seen` has every request.
+ * While `proxy.losesAnswers` is set, a form reaches the daemon and its answer does not come back.
+ */
+export async function startProxy() {
+  const proxy = { seen: [], losesAnswers: false };
+  proxy.url = await serve((request, response) => {
+    const { url: path, method, headers } = request;
+    proxy.seen.push({ path, method, headers });
+    const relay = (answer) => {
+      if (proxy.losesAnswers && method === "POST") return answer.resume(), response.destroy();
+      answer.pipe(response.writeHead(answer.statusCode, answer.headers));
+    };
+    const fail = () => (response.headersSent ? response.destroy() : response.writeHead(502).end("Bad Gateway"));
+    request.pipe(forward({ host: "127.0.0.1", port: proxy.port, path, method, headers }, relay).on("error", fail));
+  });
+  return proxy;
+}
+
+/** A way to the database at `url` that can be cut. It has a process of its own, since `cli` blocks this one. */
+export async function startRelay(url) {
+  assert.ok(url, "run this under tests/group/with-server");
+  const address = new URL(url);
+  const relay = fork(new URL("relay.mjs", import.meta.url), [address.hostname, address.port], { execArgv: [] });
+  cleanups.push(() => relay.kill());
+  const [port] = await once(relay, "message");
+  address.host = `127.0.0.1:${port}`;
+  return { url: address.href, cut: () => relay.send("cut"), heal: () => relay.send("heal") };
+}
+
+/** The manual's frame, for a portal at `origin` under /webhooks. */
+export function documentedFrame(origin) {
+  const manual = readFileSync(new URL("../../docs/portal.md", import.meta.url), "utf8");
+  return manual.split("```html")[1].split("```")[0].replaceAll("https://hooks.example.com", origin);
+}
+
+/** Makes a page refresh now, as it does when its tab comes to the front. */
+export const refresh = (frame) => frame.evaluate(() => document.dispatchEvent(new Event("visibilitychange")));
+
+/** Gives the ports of its listeners, and the means to stop it. */
 export async function startDaemon(config) {
-  const common = `storage = { dir = "data", min_free = 0 }\nnetwork.allow = ["127.0.0.1"]\nlisten.socket = "events.sock"`;
+  const common = `storage.dir = "data"\nstorage.min_free = 0\nnetwork.allow = ["127.0.0.1"]\nlisten.socket = "events.sock"`;
   writeFileSync(`${dir}/config.toml`, `${common}\n${config}`);
   const daemon = spawn(HOOKSPOOL, ["run", "-c", `${dir}/config.toml`], { stdio: ["ignore", "ignore", "pipe"] });
   cleanups.push(() => daemon.kill("SIGKILL"));
@@ -58,7 +97,8 @@ export async function startDaemon(config) {
   for await (last of createInterface(daemon.stderr)) if (last.includes("ready")) break;
   assert.match(last, /ready/);
   daemon.stderr.resume();
-  return last;
+  const portOf = (listener) => last.match(new RegExp(`${listener}=\\S+:(\\d+)`))?.[1];
+  return { httpPort: portOf("http"), portalPort: portOf("portal"), stop: () => (daemon.kill(), once(daemon, "exit")) };
 }
 
 /** No name but `localhost` resolves, and the browser makes no requests of its own. */
@@ -74,7 +114,7 @@ export const CHROMIUM_ARGS = [
 export async function openBrowser(origins, viewport) {
   const browser = await chromium.launch({ executablePath: CHROMIUM, args: CHROMIUM_ARGS });
   cleanups.push(() => browser.close());
-  const [page, complaints] = [await browser.newPage({ viewport }), []];
+  const [page, complaints] = [await (await browser.newContext({ viewport })).newPage(), []];
   page.on("request", (request) => origins.includes(new URL(request.url()).origin) || complaints.push(request.url()));
   page.on("console", (message) => message.text().includes("Content Security Policy") && complaints.push(message.text()));
   page.on("pageerror", (error) => complaints.push(error.message));

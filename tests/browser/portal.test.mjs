@@ -3,13 +3,12 @@
 
 import assert from "node:assert/strict";
 import { writeFileSync } from "node:fs";
-import { request as forward } from "node:http";
 import { before, test } from "node:test";
 import { Webhook } from "standardwebhooks";
-import { MARKUP, cli, dir, inspect, openBrowser, serve, startDaemon, startReceiver, until } from "./harness.mjs";
+import { MARKUP, cli, dir, inspect, openBrowser, serve, startDaemon, startProxy, startReceiver, until } from "./harness.mjs";
 
-const [statuses, proxied] = [{}, []];
-let page, frame, complaints, receiver, link, secret;
+const statuses = {};
+let page, frame, complaints, proxy, receiver, link, secret;
 
 const shows = (words) => frame.getByText(words).first().waitFor();
 const send = (type, id, payload) => cli(["send", type, JSON.stringify(payload), "--id", id, "--tenant", "acme"]);
@@ -39,12 +38,7 @@ const button = (name) => press(frame.getByRole("button", { name, exact: true }))
 const follow = (name) => press(frame.getByRole("link", { name }).first());
 
 before(async () => {
-  let port;
-  const proxy = await serve((request, response) => {
-    const { url: path, method, headers } = request;
-    proxied.push({ path, headers });
-    request.pipe(forward({ host: "127.0.0.1", port, path, method, headers }, (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers))));
-  });
+  proxy = await startProxy();
   const host = await serve((_, response) => {
     const listener = `<script>addEventListener("message", ({ data }) => (document.title = data.type))</script>`;
     const style = "position: fixed; inset: 0; width: 100%; height: 100%; border: 0";
@@ -53,9 +47,9 @@ before(async () => {
   const application = host.replace("127.0.0.1", "localhost");
   receiver = await startReceiver(statuses);
   writeFileSync(`${dir}/logo.svg`, '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 2 2"><circle cx="1" cy="1" r="1" fill="#fc0"/></svg>');
-  const ready = await startDaemon(`[portal]
+  const daemon = await startDaemon(`[portal]
     listen = "127.0.0.1:0"
-    url = "${proxy}/settings/webhooks"
+    url = "${proxy.url}/settings/webhooks"
     frame_ancestors = ["${application}"]
     title = "Shop webhooks"
     logo_file = "logo.svg"
@@ -67,9 +61,9 @@ before(async () => {
     [[event_type]]
     type = "order.refunded"
     description = "Money went back"`);
-  port = ready.match(/portal=\S+:(\d+)/)[1];
+  proxy.port = daemon.portalPort;
   link = cli(["portal", "link", "acme"]);
-  ({ page, complaints } = await openBrowser([proxy, application], { width: 360, height: 800 }));
+  ({ page, complaints } = await openBrowser([proxy.url, application], { width: 360, height: 800 }));
   await page.goto(application);
   frame = page.frames()[1];
 });
@@ -84,7 +78,7 @@ test("the link leads to an empty portal, and its token leaves the address", asyn
   await inspect(frame, "portal-event-types");
 });
 
-test("an endpoint is added with a filter and a previewed template, and verified", async () => {
+test("an endpoint is added with a filter and a previewed template, and tested", async () => {
   await follow("Endpoints");
   await follow("Add endpoint");
   await type("URL", `${receiver.url}/orders`);
@@ -101,8 +95,8 @@ test("an endpoint is added with a filter and a previewed template, and verified"
   await button("Copy");
   await shows("Copied");
   assert.deepEqual(endpoint().events, [{ type: "order.paid", filters: { region: ["north", "south"] } }]);
-  await button("Verify");
-  await shows("The handshake passed");
+  await button("Test");
+  await shows("The test passed");
 });
 
 test("a delivery appears by itself, and is sent again", async () => {
@@ -129,7 +123,7 @@ test("what has died is counted, and then recovered", async () => {
   await follow("Order desk");
   await inspect(frame, "portal-endpoint");
   await button("Recover dead events");
-  await shows("Replay 2 dead events?");
+  await shows("Replay 2 dead events of Order desk");
   await inspect(frame, "portal-question");
   assert.equal(endpoint().dead, 2);
   await button("Replay");
@@ -150,6 +144,6 @@ test("revoking ends the visit and tells the application; no cookie was needed, a
   await until(async () => (await page.title()) === "hookspool.expired");
   await inspect(frame, "portal-expired");
   assert.deepEqual(await page.context().cookies(), []);
-  assert.deepEqual(proxied.filter(({ path, headers }) => `${path}${headers.referer}`.includes("hsp_")), []);
+  assert.deepEqual(proxy.seen.filter(({ path, headers }) => `${path}${headers.referer}`.includes("hsp_")), []);
   assert.deepEqual(complaints, []);
 });

@@ -118,3 +118,71 @@ fn other_peoples_text_stays_text_under_a_strict_policy() {
         assert!(reply.text.contains("&lt;img"), "{page}");
     }
 }
+
+#[test]
+fn the_cookie_is_secure_if_the_browser_used_tls() {
+    let daemon = start();
+    for (header, is_secure) in [
+        ("X-Forwarded-Proto: https, http", true),
+        ("X-Forwarded-Proto: HTTPS", true),
+        ("Forwarded: for=192.0.2.1;proto=https, proto=http", true),
+        ("X-Forwarded-Proto: http, https", false),
+        ("Accept: */*", false),
+    ] {
+        let reply = daemon.over_tcp("POST /login", &[header], "token=the-token-of-the-admin");
+        assert_eq!(reply.header("set-cookie").unwrap().ends_with("; Secure"), is_secure, "{header}");
+    }
+}
+
+#[test]
+fn two_daemons_on_one_host_have_cookies_of_their_own() {
+    let daemons = [start(), start()];
+    let cookies = daemons.each_ref().map(|daemon| sign_in(daemon).0);
+    assert_ne!(cookies[0].rsplit_once('=').unwrap().0, cookies[1].rsplit_once('=').unwrap().0);
+    for daemon in &daemons {
+        assert_eq!(daemon.over_tcp("GET /", &[&cookies[0], &cookies[1]], "").status, 200);
+    }
+}
+
+#[test]
+fn failed_sign_ins_are_counted_by_the_address_that_a_trusted_proxy_gives() {
+    let daemon = start();
+    let status = |client: &str| {
+        daemon.over_tcp("POST /login", &[&format!("X-Forwarded-For: {client}")], "token=wrong").status
+    };
+    assert!((0..60).any(|number| status(&format!("192.0.2.{number}")) == 429));
+    daemon.reload(&format!("listen.trusted_proxies = ['127.0.0.0/8']\n{LISTEN}"));
+    assert!((0..60).any(|number| status(&format!("192.0.2.{number}, 198.51.100.1")) == 429));
+    assert_eq!(status("198.51.100.2"), 403);
+}
+
+#[test]
+fn a_tenant_with_spaces_around_it_is_trimmed_or_refused_unless_that_is_its_name() {
+    let daemon = Daemon::start(&format!("{PORTAL}{LISTEN}{}", endpoint("crm", nowhere(), "tenant = 'acme'")));
+    let (acme, (cookie, csrf)) = (daemon.tenant("acme", ""), sign_in(&daemon));
+    let revoke = |tenant: &str| {
+        let form = format!("csrf={csrf}&action=revoke&confirmed=yes&tenant={tenant}");
+        daemon.over_tcp("POST /tenant", &[&cookie], &form);
+        daemon.over_tcp("GET /", &[&cookie], "").text
+    };
+    for pasted in ["acme%20", "%09acme", "acme%C2%A0%E2%80%8B"] {
+        let path = format!("/v1/tenants/{pasted}/portal");
+        for line in
+            [format!("DELETE {path}"), format!("POST {path}"), format!("GET /v1/events?tenant={pasted}")]
+        {
+            daemon.admin(&line, "").expect_refusal(404, "no such tenant");
+        }
+        let filtered = daemon.over_tcp(&format!("GET /dead?tenant={pasted}"), &[&cookie], "");
+        assert_eq!(filtered.header("location"), Some("/dead?tenant=acme"));
+        assert_has(revoke(pasted), "no such tenant");
+    }
+    assert_has(revoke("Acme"), "no such tenant");
+    daemon.cli_with(&["portal", "revoke", "acme "], b"").fails(1, "no such tenant");
+
+    daemon.send(json!({ "type": "a", "tenant": "acme ", "payload": {} }).to_string());
+    let spaced = daemon.tenant("acme%20", "");
+    assert_eq!(spaced.get("/v1/events")["items"][0]["tenant"], "acme ");
+    assert_eq!(daemon.over_tcp("GET /?tenant=acme+", &[&cookie], "").status, 200);
+    assert_has(revoke("acme+"), "Revoked.");
+    assert_eq!([&spaced, &acme].map(|tenant| tenant.ask("GET /v1/events", "").status), [401, 200]);
+}

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use axum::response::Response;
+use http::StatusCode;
 use maud::{Markup, html};
 use serde::de::DeserializeOwned;
 
@@ -43,12 +44,10 @@ impl Visit {
     /// `head` has the filters' form, which stays if there is a refusal in place of the list.
     pub fn list_page(&self, title: &str, head: Markup, list: Result<Markup, Refusal>) -> Response {
         let (status, list) = match list {
-            Ok(list) => (None, html! { div #list data-live { (list) } }),
-            Err(refusal) => (Some(refusal.code.status()), self.explain(&refusal)),
+            Ok(list) => (StatusCode::OK, html! { div #list data-live { (list) } }),
+            Err(refusal) => (refusal.code.status(), self.explain(&refusal)),
         };
-        let mut response = self.page(title, Ok(html! { (head) (list) }));
-        *response.status_mut() = status.unwrap_or(response.status());
-        response
+        self.page_with_status(status, title, html! { (head) (list) })
     }
 
     /// Stands in for a list with no rows. `if_unfiltered` is said only if it holds for the whole list.
