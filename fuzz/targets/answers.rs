@@ -72,7 +72,7 @@ async fn answer(mut socket: TcpStream) -> std::io::Result<u64> {
 
 /// As the daemon does it, with the judging of the answer and all that the history keeps of it.
 async fn test_endpoint(drivers: &Drivers, bytes: &[u8]) {
-    let attempt = drivers.get("plain").unwrap().check(Check::Test).await.unwrap();
+    let attempt = drivers.get("plain").unwrap().check(Check::Test(Default::default())).await.unwrap();
     let is_success = attempt.status.is_some_and(|status| (200..300).contains(&status));
     assert_eq!(attempt.verdict == Verdict::Delivered, is_success);
     if let Some(status) = attempt.status {

@@ -9,7 +9,7 @@ use crate::event::Refusal;
 use crate::operations::Caller;
 use crate::operations::attempts::AttemptView;
 use crate::operations::bulk::Count;
-use crate::operations::commands;
+use crate::operations::commands::{self, TestRequest};
 use crate::operations::endpoints::EndpointView;
 use crate::operations::preview::{self, Preview};
 use crate::operations::purge::{self, Purge};
@@ -51,13 +51,17 @@ pub async fn verify(caller: Caller, Named(name): Named) -> Answer<AttemptView> {
     commands::verify(&caller, name).await.map(Json)
 }
 
-/// Sends `webhook.test` now, whatever the endpoint's state.
+/// Sends a test event now, whatever the endpoint's state.
 #[utoipa::path(
-    post, path = "/v1/endpoints/{name}/test", params(("name" = String, Path)),
+    post, path = "/v1/endpoints/{name}/test", params(("name" = String, Path)), request_body = Option<TestRequest>,
     responses((status = OK, description = "Done", body = AttemptView)),
 )]
-pub async fn test(caller: Caller, Named(name): Named) -> Answer<AttemptView> {
-    commands::test(&caller, name).await.map(Json)
+pub async fn test(
+    caller: Caller,
+    Named(name): Named,
+    Given(request): Given<TestRequest>,
+) -> Answer<AttemptView> {
+    commands::test(&caller, name, request).await.map(Json)
 }
 
 /// Takes an event, and answers with the request that the endpoint would make for it. Sends nothing.

@@ -32,6 +32,8 @@ use crate::event::{Code, Refusal};
 use crate::operations::{Caller, rate_limit};
 
 pub const EVENTS_PATH: &str = "/v1/events";
+/// Takes the same as [`EVENTS_PATH`].
+pub const BULK_PATH: &str = "/v1/bulk";
 pub const HEALTH_PATH: &str = "/healthz";
 pub const LIVENESS_PATH: &str = "/livez";
 pub const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";

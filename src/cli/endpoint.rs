@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use http::Method;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::client::{Client, parse};
@@ -12,6 +13,7 @@ use super::{Exit, Failure, Globals, Outcome, bulk, flag_values, output};
 use crate::basics::text::{excerpt, printable, url_encoded};
 use crate::config::{Origin, read_secret};
 use crate::operations::attempts::{self, AttemptView};
+use crate::operations::commands::TestRequest;
 use crate::operations::endpoints::{EndpointView, Listing, Secret, WholeUrl, shows_secret};
 use crate::operations::registration::Rotation;
 
@@ -83,8 +85,17 @@ pub enum Command {
     Resume(Name),
     /// Send the verification handshake now
     Verify(Name),
-    /// Send a webhook.test event now
-    Test(Name),
+    /// Send a test event now
+    Test {
+        #[command(flatten)]
+        name: Name,
+        /// The event's type [default: webhook.test]
+        #[arg(value_name = "TYPE")]
+        kind: Option<String>,
+        /// Any JSON value [default: a short message]
+        #[arg(value_parser = |text: &str| serde_json::from_str::<Box<RawValue>>(text))]
+        payload: Option<Box<RawValue>>,
+    },
     /// Show the request that an event would make, and send nothing
     Preview {
         #[command(flatten)]
@@ -281,8 +292,10 @@ impl Command {
             Self::Pause(name) => client.post(&name.path("/pause"), &())?.show(changed("Paused")),
             Self::Resume(name) => client.post(&name.path("/resume"), &())?.show(changed("Resumed")),
             Self::RetryNow(name) => client.post(&name.path("/retry-now"), &())?.show(changed("Retrying")),
-            Self::Verify(name) => check(&client, &name.path("/verify"), "handshake"),
-            Self::Test(name) => check(&client, &name.path("/test"), "test"),
+            Self::Verify(name) => check(&client, &name.path("/verify"), &(), "handshake"),
+            Self::Test { name, kind, payload } => {
+                check(&client, &name.path("/test"), &TestRequest { kind, payload }, "test")
+            }
             Self::Preview { name, sample } => sample.preview(&client, &name.path("/preview")),
             Self::RotateSecret { name, overlap, version } => {
                 let rotation = Rotation { secret: None, overlap: Some(overlap.into()) };
@@ -367,8 +380,8 @@ fn changed(done: &str) -> impl FnOnce(EndpointView) -> Outcome {
     }
 }
 
-fn check(client: &Client, path: &str, what: &str) -> Outcome {
-    let reply = client.post(path, &())?;
+fn check(client: &Client, path: &str, body: &impl serde::Serialize, what: &str) -> Outcome {
+    let reply = client.post(path, body)?;
     let attempt: AttemptView = parse(&reply.text)?;
     let passed = attempt.outcome == attempts::Outcome::Delivered;
     reply.show(|attempt: AttemptView| match passed {

@@ -5,6 +5,8 @@ use maud::{Markup, html};
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::actions::test_form;
+use super::posted::Form;
 use super::visit::Visit;
 use super::widgets::{
     Severity, badge, endpoint_badge, endpoint_path, figure, hidden, link_to, note, number, tenant_link, time,
@@ -54,6 +56,10 @@ async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusa
             @if let Some(waiting) = &status.waiting_for { p.muted { "Pending events wait for " (waiting.describe()) "." } }
         }
         div.columns.even { (settings(visit, &view)) @if visit.caller.may_manage() { (secret(visit, &view)) } }
+        @if may_test_with_own_event(visit, status) { details.card.folded.apart {
+            summary { "Test with your own event" small { "For a template, or a receiver that checks the payload" } }
+            (test_form(visit, &path, &Form::default()))
+        } }
         (chart::of(&bars, span, |span| link_to(&path, &[("chart", span)])))
         div.title { h2 { "Latest attempts" } a href=(link_to("attempts", &only_this)) { "All attempts" } }
         div #list data-live { (attempts::table(visit, &recent.items, false)) }
@@ -78,6 +84,11 @@ async fn former(visit: &Visit, name: &str) -> Option<Markup> {
         div.title { h2 { "Latest attempts" } @if !recent.is_empty() { a href=(link_to("attempts", &only_this)) { "All attempts" } } }
         (attempts::table(visit, &recent, false))
     })
+}
+
+fn may_test_with_own_event(visit: &Visit, status: &EndpointStatus) -> bool {
+    let is_own = visit.caller.is_operator() || status.source == Some(Origin::Api);
+    is_own && visit.caller.may_manage() && status.state != State::Removed && !status.is_held
 }
 
 fn figures(status: &EndpointStatus) -> Markup {

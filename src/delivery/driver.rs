@@ -24,6 +24,7 @@ use crate::basics::fault_log::FaultLog;
 use crate::basics::text::quoted;
 use crate::basics::time::{Moment, WallTime};
 use crate::event::{Code, Refusal, Seq};
+use crate::format::TestEvent;
 use crate::spool::Lease;
 use crate::store::{Attempt, Fingerprint, Store};
 
@@ -37,10 +38,10 @@ pub enum Command {
     NoteReplay,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Check {
     Handshake,
-    Test,
+    Test(TestEvent),
 }
 
 pub enum Instruction {
@@ -259,10 +260,14 @@ impl Driver {
 
     fn start_check(&mut self, check: Check, reply_to: Option<oneshot::Sender<Attempt>>) {
         let sender = self.sender.clone();
-        let sending = match check {
-            Check::Handshake => async move { (check, sender.handshake().await, reply_to) }.boxed(),
-            Check::Test => async move { (check, sender.test().await, reply_to) }.boxed(),
-        };
+        let sending = async move {
+            let sent = match &check {
+                Check::Handshake => sender.handshake().await,
+                Check::Test(event) => sender.test(event).await,
+            };
+            (check, sent, reply_to)
+        }
+        .boxed();
         self.checks.push(match self.lease.clone() {
             Some(lease) => async move { lease.confine(sending).await }.boxed(),
             None => sending,
@@ -271,9 +276,13 @@ impl Driver {
 
     fn finish_check(&mut self, (check, sent, reply_to): FinishedCheck) {
         let now = self.store.clock().now();
-        self.stats.lock().note_check(check, &sent);
-        self.note(now, &sent);
-        if !sent.reply.as_ref().is_err_and(Failure::is_no_attempt) {
+        let is_attempt = !sent.reply.as_ref().is_err_and(Failure::is_no_attempt);
+        // A test that was never sent says nothing of the receiver.
+        if is_attempt || check == Check::Handshake {
+            self.stats.lock().note_check(&check, &sent);
+            self.note(now, &sent);
+        }
+        if is_attempt {
             self.attempts.push(sent.attempt.clone());
         }
         if check == Check::Handshake {

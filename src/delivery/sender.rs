@@ -11,15 +11,14 @@ use super::{answer, attempt_span, quick_reply};
 use crate::basics::text::clipped;
 use crate::basics::time::WallTime;
 use crate::config::Endpoint;
-use crate::format::{self, Content};
+use crate::format::{self, Content, TestEvent};
 use crate::processor;
 use crate::spool::Spool;
 use crate::store::{Attempt, Fingerprint, Item, Runs, Verdict};
 use crate::telemetry::AttemptTrace;
-use crate::transport::{BodyWait, Client, Post, Posted, Response};
+use crate::transport::{BodyWait, Cause, Client, Post, Posted, Response};
 
 const CHALLENGE_LENGTH: usize = 64;
-const CONTEXT_FITS: &str = "loading an endpoint proves that its context fits its format";
 
 /// A larger body is joined and signed in a slice of its tenant's processor time.
 const LARGEST_INLINE_BODY: usize = 128 << 10;
@@ -44,6 +43,16 @@ pub struct Sent {
     pub accepted_at: Option<WallTime>,
     /// The time that was not the receiver's: waits for the processor, a token or an HTTP/2 stream, and the like.
     pub queued: Duration,
+}
+
+impl Sent {
+    /// For a test of which no request could be made.
+    fn unsent(why: &str) -> Self {
+        let error = clipped(why);
+        let attempt = Attempt::without_request(Verdict::Failed, Runs::default(), &error);
+        let reply = Err(Failure { symptom: Symptom::NoAnswer(Cause::Local), retry_after: None, error });
+        Self { attempt, reply, accepted_at: None, queued: Duration::ZERO }
+    }
 }
 
 struct Outgoing {
@@ -95,15 +104,23 @@ impl Sender {
         Sent { accepted_at: Some(accepted_at), ..sent }
     }
 
-    pub async fn test(&self) -> Sent {
-        let Endpoint { name, wire, policy, .. } = &*self.endpoint;
-        let content = wire.test().expect(CONTEXT_FITS).alone(name, policy.batch.is_some());
-        self.send(self.check(content), |_| false).await.0
+    pub async fn test(&self, event: &TestEvent) -> Sent {
+        let Endpoint { name, queue, wire, policy, .. } = &*self.endpoint;
+        match processor::slice(queue.tenant().name(), |_| wire.test(event)).await {
+            Ok(content) => {
+                self.send(self.check(content.alone(name, policy.batch.is_some())), |_| false).await.0
+            }
+            Err(why) if event.payload.is_none() => Sent::unsent(&format!(
+                "not sent: this endpoint needs more than the made-up event holds, so test it with a payload of your own ({why})"
+            )),
+            Err(why) => Sent::unsent(&format!("not sent: {why}")),
+        }
     }
 
     pub async fn handshake(&self) -> Sent {
         let challenge = format::random_text(CHALLENGE_LENGTH);
-        let content = self.endpoint.wire.handshake(&challenge).expect(CONTEXT_FITS);
+        let content = self.endpoint.wire.handshake(&challenge);
+        let content = content.expect("loading an endpoint proves that its context fits its format");
         let (mut sent, response) = self.send(self.check(content), |_| true).await;
         if sent.reply.is_ok()
             && !response.is_some_and(|response| format::answers_challenge(&response.body, &challenge))
@@ -121,8 +138,7 @@ impl Sender {
 
     /// Runs `work`, whose time grows with a body's `size`, where it holds up no other tenant.
     async fn work_on_body<T>(&self, size: usize, work: impl FnOnce() -> T) -> T {
-        let keys = &self.endpoint.wire.keys;
-        let mut keys = keys.current.iter().chain(&keys.previous);
+        let mut keys = self.endpoint.wire.keys.all();
         if size <= LARGEST_INLINE_BODY && keys.all(|key| key.signs_quickly(size)) {
             return work();
         }

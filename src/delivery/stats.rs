@@ -186,10 +186,12 @@ impl LiveStats {
     }
 
     /// Tests and handshakes are no part of the traffic.
-    pub(super) fn note_check(&mut self, check: Check, Sent { attempt, reply, .. }: &Sent) {
+    pub(super) fn note_check(&mut self, check: &Check, Sent { attempt, reply, .. }: &Sent) {
         match (reply, check) {
             (Ok(()), _) => self.last_passed_check = Some(attempt.at),
-            (Err(failure), Check::Test) => self.last_failed_test = Some((attempt.at, failure.error.clone())),
+            (Err(failure), Check::Test(_)) => {
+                self.last_failed_test = Some((attempt.at, failure.error.clone()))
+            }
             (Err(failure), Check::Handshake) => {
                 self.last_failed_handshake = Some((attempt.at, failure.error.clone()))
             }

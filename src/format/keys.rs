@@ -54,7 +54,7 @@ impl SecretRule {
     pub fn advice(self, key: &Key) -> impl Iterator<Item = &'static str> {
         let short = self != Self::Token && key.text().chars().count() < ADVISED_LENGTH;
         let raw = matches!((self, &key.material), (Self::Standard { .. }, Material::Text));
-        let short = short.then_some("is short; use 36 characters or more, as `hookspool secret` does");
+        let short = short.then_some("is short; use 36 characters or more, as a generated secret has");
         stray_text(key.text()).into_iter().chain(short).chain(raw.then_some(
             "does not start with whsec_, so give the receiver's Standard Webhooks library \
              `whsec_` followed by the secret in base64",
@@ -121,7 +121,7 @@ impl Key {
             _ if exposed.is_empty() => return Err("it is empty"),
             (SecretRule::Token, _) => Material::Text,
             _ if exposed.chars().count() < LEAST_LENGTH => {
-                return Err("it needs at least 16 characters; `hookspool secret` makes a good one");
+                return Err("it needs at least 16 characters, as a generated secret has");
             }
             (SecretRule::Standard { .. }, Some(("whsec", key))) => Material::Decoded(decoded(key)?.into()),
             (SecretRule::Standard { .. }, Some(("whsk", key))) => {

@@ -24,7 +24,7 @@ pub use catalogue::{Catalogue, EventType, Filter};
 pub use content::{Content, looks_like_batch};
 use context::Context;
 pub use keys::{Key, Keys, SecretRule, new_signing_key, random_text, stray_text};
-pub use wire::{Wire, answers_challenge, challenge_in};
+pub use wire::{TestEvent, Wire, answers_challenge, challenge_in};
 pub use wire_id::{IdPlace, looks_derived};
 
 use crate::basics::text::{quoted, suggestion};

@@ -14,6 +14,14 @@ use crate::template::{Condition, Template, Variables};
 const TEST_TYPE: &str = "webhook.test";
 const VERIFY_TYPE: &str = "webhook.verify";
 
+/// What a test sends. Each part that is `None` is made up.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct TestEvent {
+    pub kind: Option<String>,
+    /// JSON.
+    pub payload: Option<String>,
+}
+
 pub struct Wire {
     pub format: &'static dyn Format,
     pub keys: Keys,
@@ -103,14 +111,13 @@ impl Wire {
         Ok(self.content_with(&event, self.styled(body.finish())?))
     }
 
-    /// A template that needs fields which a test event lacks is left out.
-    pub fn test(&self) -> Result<Content, String> {
-        let event = Event::unstored(TEST_TYPE, "");
-        let payload =
+    /// `when` does not apply. The error says why the event cannot be sent this way.
+    pub fn test(&self, TestEvent { kind, payload }: &TestEvent) -> Result<Content, String> {
+        let event = Event::unstored(kind.as_deref().unwrap_or(TEST_TYPE), "");
+        let usual =
             serde_json::json!({ "message": "A test event from hookspool", "testTimestamp": event.timestamp });
-        let event = Event { payload: &payload.to_string(), ..event };
-        let body = self.templated(&event, &Variables::of_event(&event)).or_else(|_| self.wrapped(&event))?;
-        Ok(self.content_with(&event, body))
+        let event = Event { payload: &payload.clone().unwrap_or_else(|| usual.to_string()), ..event };
+        Ok(self.content_with(&event, self.templated(&event, &Variables::of_event(&event))?))
     }
 
     /// Gives `put` each header that signs or describes an attempt at the time `at`.

@@ -166,10 +166,3 @@ pub(super) async fn warnings_for(scope: &Scope, names: Vec<String>) -> Result<Ve
     }
     Ok(warnings)
 }
-
-impl Scope {
-    pub(super) async fn report(&self, name: &str) -> Result<QueueReport, Refusal> {
-        let name = name.to_owned();
-        self.blocking(move |scope| scope.queue(&name)).await
-    }
-}

@@ -155,7 +155,7 @@ impl Caller {
         };
         match &scope.conditions.idempotency {
             Some(idempotency) if action.takes_idempotency_key && !is_dry_run => {
-                idempotency.once(scope, checked).await
+                idempotency.once(&scope.daemon, scope.tenant(), checked).await
             }
             _ => checked.await,
         }

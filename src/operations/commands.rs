@@ -1,16 +1,19 @@
 //! What an endpoint can be made to do.
 
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
 use super::attempts::AttemptView;
 use super::endpoints::{self, EndpointView};
 use super::rate_limit::Activity;
-use super::{Action, Caller, Scope};
+use super::scope::removed;
+use super::{Action, Caller, Scope, registration};
 use crate::basics::text::quoted;
 use crate::delivery::{Check, Command};
-use crate::event::{Code, Refusal};
-
-pub(super) fn removed(name: &str) -> Refusal {
-    Code::Conflict.because(format!("{} has been removed; bring it back, or purge its events", quoted(name)))
-}
+use crate::event::{Code, Refusal, parse_one};
+use crate::format::TestEvent;
 
 pub(super) fn refuse_if_held(scope: &Scope, name: &str) -> Result<(), Refusal> {
     let config = scope.daemon.config();
@@ -67,8 +70,36 @@ pub async fn verify(caller: &Caller, name: String) -> Result<AttemptView, Refusa
         .await
 }
 
-/// Sends `webhook.test` now, whatever the endpoint's state.
-pub async fn test(caller: &Caller, name: String) -> Result<AttemptView, Refusal> {
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TestRequest {
+    /// The default is `webhook.test`.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub kind: Option<String>,
+    /// Any JSON. The default is a short message.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Value>)]
+    pub payload: Option<Box<RawValue>>,
+}
+
+/// Sends a test event now, whatever the endpoint's state.
+pub async fn test(caller: &Caller, name: String, request: TestRequest) -> Result<AttemptView, Refusal> {
     let action = Action::on_endpoint("endpoint.test", &name).limited_as(Activity::Test).once();
-    caller.perform(action, |scope| check(scope, name, Check::Test)).await
+    caller.perform(action, |scope| send_test(scope, name, request)).await
+}
+
+async fn send_test(scope: &Scope, name: String, request: TestRequest) -> Result<AttemptView, Refusal> {
+    let event =
+        TestEvent { kind: request.kind, payload: request.payload.map(|payload| payload.get().into()) };
+    if event != TestEvent::default() {
+        // A tenant must not have events of its own making signed for a receiver that the operator has set up.
+        if !scope.is_operator() {
+            registration::registered(scope, &name).await?;
+        }
+        let (kind, payload) =
+            (json!(event.kind.as_deref().unwrap_or("test")), event.payload.as_deref().unwrap_or("0"));
+        let as_submitted = format!(r#"{{"type":{kind},"payload":{payload}}}"#);
+        parse_one(&as_submitted, scope.daemon.config().limits.intake.max_event_size)?;
+    }
+    check(scope, name, Check::Test(event)).await
 }

@@ -6,8 +6,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::Scope;
 use crate::basics::time::WallTime;
+use crate::daemon::Daemon;
 use crate::event::{Code, Refusal};
 use crate::registry::{Record, ResponseKey, tenant_hash};
 
@@ -67,12 +67,13 @@ impl Idempotency {
     /// Does `work` at most once for this key. The key is taken durably first, so not even a crash leads to a second time.
     pub(super) async fn once<T: Serialize + DeserializeOwned>(
         &self,
-        scope: &Scope,
+        daemon: &Daemon,
+        tenant: Option<&str>,
         work: impl Future<Output = Result<T, Refusal>>,
     ) -> Result<T, Refusal> {
-        let key = ResponseKey { tenant: scope.tenant().map(tenant_hash), key: self.key.clone() };
+        let key = ResponseKey { tenant: tenant.map(tenant_hash), key: self.key.clone() };
         let began = Entry { request: self.request.clone(), began_at: WallTime::now(), response: None };
-        while let Some(first) = scope.daemon.get_or_put_response(key.clone(), to_json(&began)).await? {
+        while let Some(first) = daemon.get_or_put_response(key.clone(), to_json(&began)).await? {
             if let Some(response) = self.response_in(&first, began.began_at)? {
                 return Ok(response);
             }
@@ -85,7 +86,7 @@ impl Idempotency {
             Err(Refusal { code: Code::StorageFailed, .. }) => return result,
             Err(_) => None,
         };
-        if let Err(refusal) = scope.daemon.replace_response(key, entry).await {
+        if let Err(refusal) = daemon.replace_response(key, entry).await {
             tracing::warn!(
                 why = refusal.message,
                 "the outcome of a request with an Idempotency-Key was not stored"

@@ -4,6 +4,7 @@
 //! Each takes a [`Caller`], which shows the daemon only through `Caller::admit`, for looking, or `Caller::perform`,
 //! for acting. So no route can skip rights, limits, `Idempotency-Key`, `If-Match` or the log.
 
+mod admission;
 pub mod attempts;
 pub mod bulk;
 mod caller;

@@ -8,7 +8,6 @@ use std::time::Instant;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::commands::removed;
 use super::rate_limit::Activity;
 use super::tokens::{Access, Grant};
 use super::{Conditions, Service};
@@ -132,6 +131,12 @@ impl Scope {
         Err(Code::NotFound.because(format!("there is no endpoint {}; {advice}", quoted(name))))
     }
 
+    /// As [`Self::queue`], from async code.
+    pub async fn report(&self, name: &str) -> Result<QueueReport, Refusal> {
+        let name = name.to_owned();
+        self.blocking(move |scope| scope.queue(&name)).await
+    }
+
     /// In order of name: those of the tenant that is named, or all that the caller has.
     pub fn queues(&self, named: Option<String>) -> Result<Vec<QueueReport>, Refusal> {
         let store = &self.daemon.store;
@@ -173,8 +178,7 @@ impl Scope {
         if let Some(endpoint) = self.find_endpoint(name) {
             return Ok(endpoint.queue.clone());
         }
-        let sought = name.to_owned();
-        let queue = self.blocking(move |scope| scope.queue(&sought)).await?.id;
+        let queue = self.report(name).await?.id;
         if self.daemon.is_removed(&queue).await? { Err(removed(name)) } else { Ok(queue) }
     }
 
@@ -229,4 +233,8 @@ impl Scope {
     pub fn search(&self) -> Search {
         Search { tenant: self.tenant().map(Into::into), ..Search::default() }
     }
+}
+
+pub fn removed(name: &str) -> Refusal {
+    Code::Conflict.because(format!("{} has been removed; bring it back, or purge its events", quoted(name)))
 }

@@ -19,7 +19,9 @@ use tower::ServiceExt;
 use super::Server;
 use super::forwarded::client_address;
 use super::stream::ClientStream;
-use crate::api::{CONFIG_HEADER, EVENTS_PATH, HEALTH_PATH, LIVENESS_PATH, for_the_public, json_response};
+use crate::api::{
+    BULK_PATH, CONFIG_HEADER, EVENTS_PATH, HEALTH_PATH, LIVENESS_PATH, for_the_public, json_response,
+};
 use crate::config::Token;
 use crate::dashboard::{self, ClientAddress};
 use crate::event::{Code, Refusal};
@@ -109,7 +111,16 @@ impl Server {
                     Code::Unauthorized.because("give a token, as `Authorization: Bearer TOKEN`"),
                 );
             }
-            (EVENTS_PATH, _) if request.method() == Method::POST => return self.accept_events(request).await,
+            (EVENTS_PATH | BULK_PATH, _) if request.method() == Method::POST => {
+                return self.accept_events(request).await;
+            }
+            (BULK_PATH, _) => {
+                return (
+                    [(ALLOW, "POST")],
+                    self.refuse(&request, Code::MethodNotAllowed.because("use POST")),
+                )
+                    .into_response();
+            }
             (EVENTS_PATH, role) if role == Role::Producer || request.method() != Method::GET => {
                 return (
                     [(ALLOW, if role == Role::Admin { "GET, POST" } else { "POST" })],
@@ -151,8 +162,8 @@ impl Server {
 
     /// Counts a request that was meant to submit events, even if its path or method is a little off.
     fn refuse(&self, request: &Request<Incoming>, refusal: Refusal) -> Response {
-        let is_producers = refusal.code == Code::Forbidden
-            || request.uri().path().trim_end_matches('/').ends_with("/events");
+        let path = request.uri().path().trim_end_matches('/');
+        let is_producers = refusal.code == Code::Forbidden || path.ends_with("/events") || path == BULK_PATH;
         if !request.method().is_safe() && is_producers {
             self.daemon.intake.note_refusal(&refusal);
         }

@@ -11,7 +11,7 @@ use tower::ServiceExt;
 
 use super::Server;
 use super::http::bearer_token;
-use crate::api::{EVENTS_PATH, for_the_public};
+use crate::api::{BULK_PATH, EVENTS_PATH, for_the_public};
 use crate::dashboard::{self, ClientAddress};
 use crate::event::{Code, Refusal};
 use crate::operations::Caller;
@@ -35,7 +35,7 @@ impl Server {
         }
         let mut response = for_the_public(match admitted {
             Err(refusal) => refusal.into_response(),
-            Ok(_) if method == Method::POST && request.uri().path() == EVENTS_PATH => {
+            Ok(_) if method == Method::POST && matches!(request.uri().path(), EVENTS_PATH | BULK_PATH) => {
                 Code::Forbidden.because("a tenant cannot submit events").into_response()
             }
             Ok(caller) => {

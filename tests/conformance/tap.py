@@ -15,6 +15,9 @@ from urllib.parse import parse_qsl, urlsplit
 import h11
 from jsonschema import Draft202012Validator
 
+# Stands for the media type of a CloudEvent's data, which can be anything.
+BINARY_MODE = "binary mode"
+
 
 class Exchange(NamedTuple):
     method: str
@@ -86,7 +89,14 @@ def http_exchange(sent: bytes, answered: bytes) -> Exchange:
     client = h11.Connection(h11.CLIENT)
     client.send(request)
     answer, answer_type, answer_body = read_message(client, answered)
+    if any(name == b"ce-specversion" for name, _ in request.headers):
+        request_type = BINARY_MODE
     return Exchange(request.method.decode().lower(), request.target.decode(), request_type, request_body, answer.status_code, answer_type, answer_body)
+
+
+def as_array(events: bytes) -> bytes:
+    """Takes an array, or JSON Lines."""
+    return events if events.lstrip().startswith(b"[") else b"[" + b",".join(events.strip().splitlines()) + b"]"
 
 
 class Description:
@@ -105,6 +115,10 @@ class Description:
         raise AssertionError(f"{method} {target} is not described")
 
     def check(self, exchange: Exchange) -> None:
+        if exchange.method == "post" and exchange.target.endswith("/events") and exchange.answer.startswith(b"["):
+            # The description gives many events as an array, and for /v1/events refers to /v1/bulk.
+            target = "/v1/bulk" if exchange.target == "/v1/events" else exchange.target
+            exchange = exchange._replace(target=target, request=as_array(exchange.request))
         operation = self.operation(exchange.method, exchange.target)
         is_refused = exchange.status >= 400
         if not is_refused:
@@ -121,6 +135,8 @@ class Description:
             self.validate(parameters[name], int(text) if is_number else text)
         if not exchange.request:
             assert not operation.get("requestBody", {}).get("required"), exchange
+            return
+        if exchange.request_type == BINARY_MODE:
             return
         content = operation["requestBody"]["content"]
         # The daemon reads JSON whatever the type says, and curl calls it a form.

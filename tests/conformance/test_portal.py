@@ -25,5 +25,5 @@ class Portal(Case):
         self.assertEqual(self.api("GET", f"/v1/attempts/{serial}")["request"]["method"], "POST")
         for listing in ("status", "endpoints", "dead"):
             self.api("GET", f"/v1/{listing}?tenant=acme")
-        self.assertEqual(self.api("POST", f"/v1/endpoints/{name}/replay", {"since": "1h", "dry_run": True}), {"count": 1})
+        self.assertEqual(self.api("POST", f"/v1/endpoints/{name}/replay", {"since": "1h", "dry_run": True})["count"], 1)
         self.api("POST", "/v1/dead/purge", {"tenant": "acme", "dry_run": True})

@@ -22,7 +22,7 @@ fn requests(daemon: &Daemon) -> Vec<String> {
 fn producers_reach_nothing_but_intake_and_health_and_strangers_only_health() {
     let daemon = Daemon::start(LISTEN);
     let routes = requests(&daemon);
-    assert_eq!(routes.len(), 37);
+    assert_eq!(routes.len(), 38);
     for line in &routes {
         let by_socket = exchange(
             daemon.connect("events.sock").unwrap(),
@@ -34,7 +34,7 @@ fn producers_reach_nothing_but_intake_and_health_and_strangers_only_health() {
         let over_tcp = tokens.map(|token| daemon.over_tcp(line, &[token], &event("a")).status);
         let expected = match &**line {
             "GET /healthz" | "GET /livez" => (200, [200; 4]),
-            "POST /v1/events" => (202, [202, 401, 401, 401]),
+            "POST /v1/events" | "POST /v1/bulk" => (202, [202, 401, 401, 401]),
             "GET /v1/events" => (405, [405, 401, 401, 401]),
             _ => (403, [403, 401, 401, 401]),
         };

@@ -149,17 +149,26 @@ fn a_registered_endpoint_keeps_all_of_these_through_a_restart() {
 }
 
 #[test]
-fn a_test_event_goes_through_the_template_if_it_can_and_a_handshake_never() {
+fn a_test_goes_through_the_template_or_says_why_it_cannot_and_a_handshake_never_does() {
     let receiver = Receiver::ok();
     let endpoints = raw("fits", &receiver.url, "template = '{{ [type] }}'\nwhen = 'false'")
-        + &raw("other", &receiver.url, "template = '{{ payload.a.b }}'");
-    let daemon = Daemon::start(&endpoints);
-    for (name, action) in [("fits", "test"), ("other", "test"), ("fits", "verify")] {
-        daemon.order(name, action);
-    }
-    let sent: Vec<_> = receiver.requests().iter().map(Request::json).collect();
-    assert_eq!(sent[0], json!(["webhook.test"]));
-    assert!(sent[1]["message"].is_string() && sent[2]["challenge"].is_string(), "{sent:?}");
+        + &raw("nested", &receiver.url, "template = '{{ [type, payload.a.b] }}'\ntenant = 'acme'");
+    let daemon = Daemon::start(&format!("{PORTAL}{endpoints}"));
+    daemon.order("fits", "test");
+    daemon.cli("endpoint test nested").fails(1, "test it with a payload of your own");
+    assert_eq!(daemon.get("/v1/endpoints/nested")["last_error"], Value::Null);
+    assert_has(daemon.cli(r#"endpoint test nested order.paid {"a":{"b":1.10}}"#).ok(), "passed");
+    daemon.order("fits", "verify");
+    let sent = receiver.requests();
+    assert_eq!([&sent[0].body, &sent[1].body], [r#"["webhook.test"]"#, r#"["order.paid",1.10]"#]);
+    assert!(sent.len() == 3 && sent[2].json()["challenge"].is_string());
+
+    let test = "POST /v1/endpoints/nested/test";
+    daemon.admin(test, json!({ "type": "a b" })).expect(400);
+    daemon.admin(test, json!({ "paylaod": 1 })).expect_refusal(400, "paylaod");
+    daemon.admin(test, json!({ "payload": "x".repeat(2 << 20) })).expect(413);
+    // The operator's receiver would take it for a real event.
+    daemon.tenant("acme", "").ask(test, json!({ "type": "order.paid", "payload": {} })).expect(409);
 }
 
 #[test]

@@ -16,6 +16,7 @@ use crate::delivery::State;
 use crate::event::{Code, Refusal};
 use crate::operations::attempts::{AttemptView, Outcome};
 use crate::operations::commands;
+use crate::operations::commands::TestRequest;
 use crate::operations::endpoints::{self, EndpointView};
 use crate::operations::purge::{self, Purge};
 use crate::operations::registration::{self, Rotation};
@@ -38,10 +39,38 @@ pub async fn act(Named(name): Named, Posted(visit, mut form): Posted) -> Respons
         }
     }
     let outcome = carry_out(&visit, name.clone(), &form).await;
+    if form.get("payload").is_some() {
+        // The next try is usually a small change to this one.
+        let outcome = outcome.unwrap_or_else(|refusal| visit.explain(&refusal));
+        return visit.page(
+            "Test",
+            Ok(html! { div.narrow {
+                div.title { h1 { "Test " (visit.endpoint_link(&name)) } }
+                (outcome)
+                div.card { (test_form(&visit, &path, &form)) }
+            } }),
+        );
+    }
     let is_gone =
         endpoints::show(&visit.caller, name).await.is_err_and(|refusal| refusal.code == Code::NotFound);
     let is_deleted = form.get("action") == Some("delete") && outcome.is_ok();
     visit.go_to(if is_gone || is_deleted { "./" } else { &path }, outcome)
+}
+
+/// For a test with an event of one's own.
+pub fn test_form(visit: &Visit, path: &str, given: &Form) -> Markup {
+    let fields = html! { div.fields {
+        label.field { "Type" input name="type" value=[given.get("type")] placeholder="webhook.test"; }
+        label.field {
+            "Payload"
+            textarea name="payload" rows="5" placeholder=r#"{"total": 1250}"# spellcheck="false" required {
+                (given.get("payload").unwrap_or_default())
+            }
+            small { "It is signed and sent like a real event, so the receiver may act on it." }
+        }
+        div { button name="action" value="test" { "Send it" } }
+    } };
+    visit.form(path, fields)
 }
 
 fn period(form: &Form, dry_run: bool) -> Result<Period, Refusal> {
@@ -124,7 +153,9 @@ async fn carry_out(visit: &Visit, name: String, form: &Form) -> Result<Markup, R
     let done = |text: &str| note(Severity::Good, text);
     match form.get("action").unwrap_or_default() {
         "verify" => commands::verify(caller, name).await.map(|attempt| checked("handshake", &attempt)),
-        "test" => commands::test(caller, name).await.map(|attempt| checked("test", &attempt)),
+        "test" => {
+            commands::test(caller, name, test_request(form)?).await.map(|attempt| checked("test", &attempt))
+        }
         "pause" => commands::pause(caller, name).await.map(|_| done("Paused.")),
         "resume" => commands::resume(caller, name).await.map(|_| done("Resumed.")),
         "retry-now" => commands::retry_now(caller, name).await.map(|_| done("All retries are due now.")),
@@ -146,6 +177,13 @@ async fn carry_out(visit: &Visit, name: String, form: &Form) -> Result<Markup, R
         }
         _ => Err(Code::InvalidField.because("there is no such action")),
     }
+}
+
+fn test_request(form: &Form) -> Result<TestRequest, Refusal> {
+    let payload = form.get("payload").map(serde_json::from_str).transpose();
+    let payload =
+        payload.map_err(|error| Code::InvalidField.because(format!("the payload is not JSON: {error}")))?;
+    Ok(TestRequest { kind: form.get("type").map(Into::into), payload })
 }
 
 fn checked(what: &str, attempt: &AttemptView) -> Markup {

@@ -72,8 +72,12 @@ bincode::impl_borrow_decode!(Attempt);
 
 impl Attempt {
     pub fn purge(events: Runs, why: &str) -> Self {
+        Self::without_request(Verdict::Purged, events, why)
+    }
+
+    pub fn without_request(verdict: Verdict, events: Runs, why: &str) -> Self {
         Self {
-            verdict: Verdict::Purged,
+            verdict,
             at: WallTime::now(),
             events,
             delivery_id: String::new(),
