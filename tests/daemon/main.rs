@@ -30,6 +30,7 @@ mod http2;
 mod intake;
 mod isolation;
 mod keys;
+mod layers;
 mod lifecycle;
 mod limits;
 mod logging;
