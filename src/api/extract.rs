@@ -21,7 +21,7 @@ pub struct Named(pub String);
 /// The query. An empty value counts as absent, as forms and templates leave them.
 pub struct Params<T>(pub T);
 
-/// A JSON body, whatever its `Content-Type` says. No body means `{}`.
+/// A JSON body, whatever its `Content-Type` says. No body, or `null`, means `{}`.
 pub struct Given<T>(pub T);
 
 /// A request that no listener has vouched for gets nowhere.
@@ -90,7 +90,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Given<T> {
         let body = read_body(request.into_body(), LARGEST_BODY).await?;
         let text = text::decode(&body).map_err(|why| Code::Malformed.because(why))?;
         match text.trim() {
-            "" => serde_json::from_str("{}"),
+            "" | "null" => serde_json::from_str("{}"),
             // serde's own complaint would quote the text, which may be a secret.
             text if !text.starts_with('{') => {
                 return Err(Code::Malformed.because("the body must be a JSON object"));

@@ -149,6 +149,12 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { "s" })
 }
 
+/// A path with a query made from `params`.
+pub fn link_to(path: &str, params: &impl serde::Serialize) -> String {
+    let link = format!("{path}?{}", serde_urlencoded::to_string(params).unwrap_or_default());
+    link.trim_end_matches('?').into()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,6 +1,6 @@
 //! Changes to a registered endpoint's keys: merging them, replacing them, and keeping credentials with their host.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde_json::{Map, Value};
 use url::{Origin, Url};
@@ -19,6 +19,14 @@ pub struct MovedCredential {
 }
 
 impl MovedCredential {
+    /// What goes when it is removed.
+    pub fn describe_removal(&self) -> String {
+        self.key.parent.map_or_else(
+            || self.describe(),
+            |table| format!("{}, with the rest of “{}”", self.describe(), table.label),
+        )
+    }
+
     pub fn describe(&self) -> String {
         match &self.header {
             Some(name) => format!("the header {}", quoted(name)),
@@ -43,6 +51,10 @@ impl Registration {
         {
             batch.shift_remove(keys::BATCH_ENABLED.name);
         }
+        // They would sign again as soon as there is a previous secret.
+        if keys::PREVIOUS_SECRET.value_in(&changes).is_some_and(Value::is_null) {
+            self.0.shift_remove(keys::EARLIER_SECRETS.name);
+        }
         merge(&mut self.0, changes);
     }
 
@@ -53,6 +65,7 @@ impl Registration {
     /// The changes that replace these keys with `given`. Secrets stay unless they are given, and so does what a tenant
     /// may not set.
     pub fn replacement(&self, mut given: Map<String, Value>, by_tenant: bool) -> Map<String, Value> {
+        self.match_hidden_values(&mut given);
         remove_missing(&self.0, &mut given, None, by_tenant);
         if let Some(headers) = given.get_mut(keys::HEADERS.name).and_then(Value::as_object_mut) {
             let stored = keys::HEADERS.value_in(&self.0);
@@ -61,6 +74,25 @@ impl Registration {
             });
         }
         given
+    }
+
+    /// Makes each `…` that was copied from a listing stand for the stored value.
+    fn match_hidden_values(&self, given: &mut Map<String, Value>) {
+        let stored: HashMap<_, _> =
+            headers_in(&self.0).map(|(name, _)| (name.to_ascii_lowercase(), name)).collect();
+        if let Some(headers) = given.get_mut(keys::HEADERS.name).and_then(Value::as_object_mut) {
+            let respell = |(name, value): (String, Value)| match stored.get(&name.to_ascii_lowercase()) {
+                Some(stored) if value == HIDDEN => ((*stored).clone(), value),
+                _ => (name, value),
+            };
+            *headers = std::mem::take(headers).into_iter().map(respell).collect();
+        }
+        for key in keys::ALL.iter().filter(|key| key.is_secret && key.value_in(&self.0).is_some()) {
+            let table = key.parent.and_then(|parent| given.get_mut(parent.name)?.as_object_mut());
+            table
+                .into_iter()
+                .for_each(|table| table.retain(|name, value| name != key.name || value != HIDDEN));
+        }
     }
 
     /// Those that were there `before`, that `changes` did not give again, and whose URL now has another origin.

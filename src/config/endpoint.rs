@@ -115,7 +115,10 @@ impl Endpoint {
             return Err(all.error(format!("endpoint {} needs `secret`{others}", quoted(&name))));
         }
         let wire = wire::read(&all, format, keys)?;
-        if let (Some(prefix), None) = (own.get(keys::HEADER_PREFIX), conventions.header_prefix) {
+        // A tenant that has chosen another format cannot remove the operator's prefix.
+        if let (Some(prefix), None, false) =
+            (own.get(keys::HEADER_PREFIX), conventions.header_prefix, is_tenants(&own)?)
+        {
             return Err(prefix.error(format!("the format `{}` has no prefix to replace", format.name())));
         }
 

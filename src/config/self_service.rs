@@ -45,6 +45,8 @@ impl Config {
         let usual = Registration::default().format(self)?;
         let mut formats = match self.portal.as_ref().and_then(|portal| portal.formats.clone()) {
             Some(formats) => formats,
+            // `raw` would be a way round the usual format's rules for addresses.
+            None if usual.conventions().verify || usual.conventions().https_only => vec![usual],
             None => [usual].into_iter().chain(format::named("raw")).collect(),
         };
         formats.sort_by_key(|format| format.name() != usual.name());
@@ -63,6 +65,13 @@ impl Config {
         let private = headers.filter(|(name, value)| !value.is_object() && !is_public(name));
         let certificate = keys::TLS_CERT_FILE.value_in(&all).map(|_| "the client certificate".into());
         private.map(|(name, _)| format!("the header {}", quoted(name))).chain(certificate).collect()
+    }
+
+    fn batches_by_default(&self) -> bool {
+        let defaults = Registration::from_toml(self.tenant_defaults.text()).unwrap_or_default().0;
+        let is_off = |value: &Value| value == false || value == "false";
+        keys::BATCH.value_in(&defaults).is_some_and(|batch| !is_off(batch))
+            && !keys::BATCH_ENABLED.value_in(&defaults).is_some_and(is_off)
     }
 }
 
@@ -91,7 +100,7 @@ impl Registration {
         }
         let before = self.0.clone();
         self.merge(changes);
-        self.keep_batch_limits(&before);
+        self.keep_batch_limits(&before, config);
         if self.0 == before {
             return Ok(());
         }
@@ -103,6 +112,10 @@ impl Registration {
         let is_self_service = keys::ALL.iter().any(is_chosen) || self.is_self_service();
         let mark = if is_self_service { keys::SELF_SERVICE } else { keys::EDITED_BY_TENANT };
         self.0.insert(mark.name.into(), true.into());
+        self.check_size_for_tenant()
+    }
+
+    pub fn check_size_for_tenant(&self) -> Result<(), Refusal> {
         if Value::from(self.0.clone()).to_string().len() > LARGEST_REGISTRATION {
             let most = show_size(LARGEST_REGISTRATION as u64);
             return Err(Code::TooLarge.because(format!("an endpoint's settings may take up to {most}")));
@@ -115,9 +128,9 @@ impl Registration {
     }
 
     /// Turning batches off and on must not rid a tenant of the operator's settings for them.
-    fn keep_batch_limits(&mut self, before: &Map<String, Value>) {
+    fn keep_batch_limits(&mut self, before: &Map<String, Value>, config: &Config) {
         let is_on = match keys::BATCH.value_in(&self.0) {
-            None => false,
+            None => config.batches_by_default(),
             Some(Value::Bool(is_on)) => *is_on,
             Some(Value::String(text)) if text == "false" => false,
             Some(_) => return,

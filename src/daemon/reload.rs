@@ -7,6 +7,7 @@ use tracing::{error, info, warn};
 use super::{Daemon, Role};
 use crate::basics::blocking;
 use crate::config::{Config, ConfigError, Update};
+use crate::registry::Kind;
 
 pub struct Reloaded {
     pub warnings: Vec<String>,
@@ -72,8 +73,11 @@ impl Daemon {
 /// Adds the records to a config that has only its files.
 fn complete(former: &Arc<Config>, mut config: Config) -> Result<(Update, Reloaded), ConfigError> {
     let need_restart = keep_fixed_keys(former, &mut config);
-    // A data folder's records are read again, since an operator may have mended one by hand.
-    let records = config.records_in_folder()?.unwrap_or_else(|| former.records.clone());
+    let mut records = former.records.clone();
+    // An operator may have mended an endpoint by hand. The rest stays, such as a revocation that the disk did not take.
+    if let Some(in_folder) = config.records_in_folder()? {
+        records.replace_kind(Kind::Endpoint, &in_folder);
+    }
     let warnings = config.add_records(records, Some(former))?;
     Ok((Update::of_reload(former, config), Reloaded { warnings, need_restart }))
 }

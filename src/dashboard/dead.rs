@@ -40,7 +40,7 @@ pub async fn page(visit: Visit) -> Response {
         }
     };
     let list = found.map(|(query, Page { items, next })| html! {
-        @if items.is_empty() { (visit.empty_list("Nothing is dead.")) } @else { (table(&visit, &items)) }
+        @if items.is_empty() { (visit.empty_list(if visit.caller.is_operator() { "Nothing is dead." } else { "Nothing is dead at your present endpoints." })) } @else { (table(&visit, &items)) }
         (pager(query.cursor.as_ref().map(|_| link(&query, None)), next.map(|next| link(&query, Some(next)))))
     });
     visit.list_page("Dead queue", head, list)

@@ -27,11 +27,12 @@ pub struct View {
     chart: Option<Span>,
 }
 
-pub async fn page(visit: Visit, Named(name): Named, Params(view): Params<View>) -> Response {
-    visit.page(&visit.label(&name), content(&visit, &name, view.chart.unwrap_or_default()).await)
+pub async fn page(visit: Visit, Named(name): Named, view: Result<Params<View>, Refusal>) -> Response {
+    visit.page(&visit.label(&name), content(&visit, &name, view).await)
 }
 
-async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusal> {
+async fn content(visit: &Visit, name: &str, view: Result<Params<View>, Refusal>) -> Result<Markup, Refusal> {
+    let span = view?.0.chart.unwrap_or_default();
     let view = match endpoints::show(&visit.caller, name.into()).await {
         Err(unknown) if unknown.code == Code::NotFound => return former(visit, name).await.ok_or(unknown),
         view => view?,
@@ -56,7 +57,7 @@ async fn content(visit: &Visit, name: &str, span: Span) -> Result<Markup, Refusa
             @if let Some(waiting) = &status.waiting_for { p.muted { "Pending events wait for " (waiting.describe()) "." } }
         }
         div.columns.even { (settings(visit, &view)) @if visit.caller.may_manage() { (secret(visit, &view)) } }
-        @if may_test_with_own_event(visit, status) { details.card.folded.apart {
+        @if may_test_with_own_event(visit, status) { details.card.folded {
             summary { "Test with your own event" small { "For a template, or a receiver that checks the payload" } }
             (test_form(visit, &path, &Form::default()))
         } }
@@ -150,7 +151,7 @@ fn explanation(status: &EndpointStatus) -> Option<(Severity, String)> {
             (Severity::Bad, format!("It gets one request every few seconds until one succeeds.{cause}"))
         }
         (State::Active, None) if status.slowed.is_none() => {
-            (Severity::Bad, format!("The last request failed: {}", status.failure()?))
+            (Severity::Bad, format!("It is in trouble: {}", status.failure()?))
         }
         (State::Active, None) => {
             let slowed = status.slowed.as_ref()?;
@@ -165,7 +166,7 @@ fn explanation(status: &EndpointStatus) -> Option<(Severity, String)> {
 fn settings(visit: &Visit, view: &EndpointView) -> Markup {
     let status = &view.status;
     let list = |key| view.keys.get(key).and_then(Value::as_array).into_iter().flatten();
-    html! { @if !view.keys.is_empty() { section.card {
+    html! { @if !view.keys.is_empty() { section.card #settings data-live {
         h2 { "Settings" }
         dl.facts {
             dt { "Name" } dd.id { (status.name) }
@@ -215,7 +216,7 @@ fn secret(visit: &Visit, view: &EndpointView) -> Markup {
 
 fn recovery(visit: &Visit, status: &EndpointStatus) -> Markup {
     let (name, path) = (&*status.name, endpoint_path(&status.name));
-    let since = |label: &str| html! { input name="since" value="24h" aria-label=(label) required; };
+    let since = |label: &str| html! { label.since { (label) input name="since" value="24h" required; } };
     html! {
         @if status.state != State::Removed { section.card {
             h2 { "Send again" }

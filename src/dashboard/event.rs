@@ -13,6 +13,7 @@ use super::widgets::{Severity, badge, event_path, hidden, is_dot_segment, link_t
 use crate::api::{Named, Params};
 use crate::basics::text::count;
 use crate::basics::time::WallTime;
+use crate::event::Refusal;
 use crate::event::{Code, Seq};
 use crate::operations::endpoints;
 use crate::operations::events::{self, EventView, Progress, Recipient};
@@ -37,8 +38,11 @@ pub async fn find(visit: Visit, Params(FindQuery { id, sequence }): Params<FindQ
     Redirect::to(&format!("{}{link}", visit.site.base())).into_response()
 }
 
-pub async fn page(visit: Visit, Named(id): Named, Params(query): Params<EventQuery>) -> Response {
-    show(&visit, id, query).await
+pub async fn page(visit: Visit, Named(id): Named, query: Result<Params<EventQuery>, Refusal>) -> Response {
+    match query {
+        Ok(Params(query)) => show(&visit, id, query).await,
+        Err(refusal) => visit.page("Event", Err(refusal)),
+    }
 }
 
 async fn show(visit: &Visit, id: String, query: EventQuery) -> Response {

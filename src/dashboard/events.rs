@@ -8,7 +8,8 @@ use super::visit::Visit;
 use super::widgets::{PAGE_SIZE, badge, event_path, link_to, pager, tenant_link, time};
 use crate::basics::text::grouped;
 use crate::event::Refusal;
-use crate::operations::event_list::{self, EventFilter, ListedEvent, StateFilter};
+use crate::operations::HasSeverity;
+use crate::operations::event_list::{self, EventFilter, ListedEvent, RecipientState, StateFilter};
 
 const MOST_RECIPIENTS: usize = 3;
 
@@ -40,6 +41,13 @@ async fn list(visit: &Visit) -> Result<Markup, Refusal> {
     })
 }
 
+/// A row has room for only a few, and must not hide a dead delivery.
+fn worst_first(recipients: &[RecipientState]) -> Vec<&RecipientState> {
+    let mut sorted = Vec::from_iter(recipients);
+    sorted.sort_by_key(|recipient| recipient.state.severity());
+    sorted
+}
+
 fn table(visit: &Visit, events: &[ListedEvent]) -> Markup {
     let with_tenants = visit.shows_tenants(events.iter().map(|listed| &listed.event.tenant));
     html! { table.card {
@@ -50,7 +58,7 @@ fn table(visit: &Visit, events: &[ListedEvent]) -> Markup {
             td { (time(routing.accepted_at)) }
             td.wide.recipients {
                 @if routing.recipients.is_empty() { span.badge.plain { "unrouted" } }
-                @for recipient in routing.recipients.iter().take(MOST_RECIPIENTS) {
+                @for recipient in worst_first(&routing.recipients).into_iter().take(MOST_RECIPIENTS) {
                     div { (badge(recipient.state)) " " (visit.endpoint_link(&recipient.endpoint)) }
                 }
                 @if routing.recipients.len() > MOST_RECIPIENTS {

@@ -1,8 +1,8 @@
 // Puts fresh parts into a page without disturbing whoever is using it.
 
 const FOCUSABLE = "a[href], button, input:not([type=hidden]), select, textarea, summary, [tabindex]";
-/** These differ from one load of a page to the next, and do not say what a form is about. */
-const PAGE_FIELDS = ["csrf", "form_key"];
+/** These differ from one load of a page to the next, or must not be kept in the browser's history. */
+const PAGE_FIELDS = ["csrf", "form_key", "secret"];
 
 /**
  * What an element is and does. A row's button differs from that of the next row by its form's hidden fields.
@@ -84,6 +84,15 @@ function replace(part, fresh) {
   // The focus never moves to another button, which Enter would then press.
   if (!successor) part.tabIndex = -1;
   (successor ?? part).focus({ preventScroll: true });
+}
+
+/**
+ * If not, the page has become another, as that of an endpoint does when it is deleted.
+ * @param {Document} page
+ */
+export function hasSameParts(page) {
+  const parts = (root) => [...root.querySelectorAll("[data-live]")].map(({ id }) => id).join();
+  return parts(page) === parts(document);
 }
 
 /**

@@ -64,8 +64,10 @@ impl Form {
     /// again between two tries does not.
     fn idempotency(&self, path: &str) -> Option<Idempotency> {
         let fields: Vec<_> = self.0.iter().filter(|(name, _)| name != "csrf").collect();
-        let whole = serde_json::json!([path, fields]).to_string();
-        self.get(FORM_KEY).map(|_| Idempotency::new(whole.as_bytes(), path, &[]))
+        let (whole, form_key) = (serde_json::json!([path, fields]).to_string(), self.get(FORM_KEY)?);
+        // One form adds one endpoint, even if its user adds what they forgot before the second try.
+        let key = if path == "./add" { form_key } else { &whole };
+        Some(Idempotency::new(key.as_bytes(), path, whole.as_bytes()))
     }
 
     /// Whether it comes from the page that asked.

@@ -16,6 +16,8 @@ let shownGrant;
 /** Grows with each page, so that a late answer is not shown over a newer one. */
 let visits = 0;
 let hasUnsavedInput = false;
+/** A form of this page was sent, and no answer came. */
+let isOutcomeUnknown = false;
 let updatedAt = new Date();
 
 /** @typedef {{response: Response, page: Document}} Answer */
@@ -63,7 +65,7 @@ const reasonIn = ({ response, page }) => page.querySelector("main .note")?.textC
 function show(page) {
   document.title = page.title;
   document.body.replaceWith(page.body);
-  [hasUnsavedInput, updatedAt] = [false, new Date()];
+  [hasUnsavedInput, isOutcomeUnknown, updatedAt] = [false, false, new Date()];
 }
 
 /**
@@ -99,8 +101,9 @@ function keepPlace(focused = document.activeElement) {
 function acceptOutcome(answer) {
   const { response, page } = answer;
   if (isSignedOut(answer)) {
+    const outcome = isOutcomeUnknown ? "This try changed nothing, but the one before it may have." : "Nothing was changed.";
     showSignedOut(answer, hasUnsavedInput);
-    if (!hasUnsavedInput && !response.url.includes("?next=")) say("outcome", "Nothing was changed.");
+    if (!hasUnsavedInput && !response.url.includes("?next=")) say("outcome", outcome);
     return false;
   }
   // After a fault the old form stays, since its key makes a second try a repeat.
@@ -126,6 +129,9 @@ async function go(url, options = {}, place) {
     // A page that answers a form has no address of its own.
     const hasAddress = !isPost || response.redirected;
     if (hasAddress && response.url !== location.href) history[place ? "replaceState" : "pushState"]({ grant: link.grant }, "", response.url);
+    // Back from such a page leads to the one that had the form.
+    else if (!hasAddress && !history.state?.isAnswer) history.pushState({ grant: link.grant, isAnswer: true }, "");
+    else if (hasAddress) history.replaceState({ ...history.state, isAnswer: false }, "");
     show(page);
     hasUnsavedInput = !hasAddress && Boolean(document.querySelector("main form[method=post] :is(textarea, input:not([type=hidden]))"));
     scrollTo(0, place?.scroll ?? 0);
@@ -134,8 +140,9 @@ async function go(url, options = {}, place) {
     else if (place.focus && document.hasFocus()) live.find(document, place.focus)?.focus({ preventScroll: true });
   } catch (error) {
     if (visit !== visits) return;
-    if (isPost) say("outcome", `No answer came (${error.message}), so this may not have been done. Try again: it will not be done twice.`);
-    else say("outcome", `The page could not be loaded (${error.message}). Try again.`);
+    isOutcomeUnknown ||= isPost;
+    if (isPost) say("outcome", `No answer came (${error.message}), so this may not have been done. Try again with the same input: it will not be done twice.`);
+    else say("connection", `The page could not be loaded (${error.message}). Try again.`);
     // What is on the screen is not the page of this address.
     if (place) document.body.dataset.retry = "";
   } finally {
@@ -235,6 +242,9 @@ async function refresh() {
     if (isSignedOut(answer)) return showSignedOut(answer, hasUnsavedInput);
     if (isFailure && !("retry" in answer.page.body.dataset)) return enter();
     if (!answer.response.ok) return sayOutOfDate(reasonIn(answer));
+    if (url !== "ping" && !live.hasSameParts(answer.page)) {
+      return hasUnsavedInput ? say("connection", "This page has changed. Copy what you typed, and load it again.") : enter();
+    }
     live.update(answer.page);
     updatedAt = new Date();
     unsay("connection");

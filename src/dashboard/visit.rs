@@ -9,9 +9,8 @@ use http::{HeaderValue, Method};
 use maud::{Markup, PreEscaped};
 use sha2::{Digest, Sha256};
 
-use super::widgets::link_to;
 use super::{Shared, cookie};
-use crate::basics::text::url_encoded;
+use crate::basics::text::{link_to, url_encoded};
 use crate::event::{Code, Refusal};
 use crate::format::random_text;
 use crate::operations::sessions::Session;

@@ -18,13 +18,12 @@ use super::machine::{
     Action, Claim, Dispatch, Failure, Machine, RequestId, Slowdown, Stalled, StoreReply, Waiting,
 };
 use super::reporter::{self, Reporter};
-use super::sender::{Sender, Sent};
+use super::sender::{Check, Sender, Sent};
 use super::{LiveStats, render, store_io};
 use crate::basics::fault_log::FaultLog;
 use crate::basics::text::quoted;
 use crate::basics::time::{Moment, WallTime};
 use crate::event::{Code, Refusal, Seq};
-use crate::format::TestEvent;
 use crate::spool::Lease;
 use crate::store::{Attempt, Fingerprint, Store};
 
@@ -36,12 +35,6 @@ pub enum Command {
     RetryNow,
     NotePurge,
     NoteReplay,
-}
-
-#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-pub enum Check {
-    Handshake,
-    Test(TestEvent),
 }
 
 pub enum Instruction {

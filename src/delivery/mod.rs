@@ -18,8 +18,9 @@ mod shared_bodies;
 mod stats;
 mod store_io;
 
-pub use driver::{Check, Command};
+pub use driver::Command;
 pub use drivers::{Drivers, Handle};
 pub use fingerprint::fingerprint_with;
 pub use machine::{SlowReason, Slowdown, State, WaitReason, Waiting};
+pub use sender::Check;
 pub use stats::{LiveStats, Span, Tally, TurnedAway};

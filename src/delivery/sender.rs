@@ -35,6 +35,13 @@ pub struct Sender {
     pub spool: Arc<Spool>,
 }
 
+/// A request that carries no stored event.
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub enum Check {
+    Handshake,
+    Test(TestEvent),
+}
+
 /// A request that has ended.
 pub struct Sent {
     pub attempt: Attempt,

@@ -11,6 +11,7 @@ use super::sender::Sent;
 use super::{Check, Slowdown, State, Waiting};
 use crate::basics::time::{Moment, WallTime};
 use crate::config::Policy;
+use crate::format::TestEvent;
 use crate::store::{LastAttempts, StoredHealth};
 
 const REQUEST_SECONDS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
@@ -189,8 +190,10 @@ impl LiveStats {
     pub(super) fn note_check(&mut self, check: &Check, Sent { attempt, reply, .. }: &Sent) {
         match (reply, check) {
             (Ok(()), _) => self.last_passed_check = Some(attempt.at),
+            // A receiver may well refuse an event that somebody has made up.
+            (Err(_), Check::Test(event)) if *event != TestEvent::default() => {}
             (Err(failure), Check::Test(_)) => {
-                self.last_failed_test = Some((attempt.at, failure.error.clone()))
+                self.last_failed_test = Some((attempt.at, format!("a test failed: {}", failure.error).into()))
             }
             (Err(failure), Check::Handshake) => {
                 self.last_failed_handshake = Some((attempt.at, failure.error.clone()))

@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::str::FromStr;
 
+use futures_util::future::OptionFuture;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -18,6 +19,7 @@ use crate::routing::{matches_pattern, shortest_pattern};
 use crate::store::{Among, QueueReport, Runs, Search, Verdict};
 
 const MOST_NAMED: usize = 3;
+const NEVER: WallTime = WallTime::from_millis(i64::MAX);
 
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 pub struct Count {
@@ -41,11 +43,71 @@ pub struct Upto {
     pub(super) next_event: Seq,
     /// Bounds deliveries and purges, which the history records.
     pub(super) next_serial: u64,
+    /// The request's, since a time such as `2h` moves.
+    until: WallTime,
+    /// Of the queue that the request's endpoint stood for.
+    queue_hash: u32,
+}
+
+/// What a request's endpoint stands for at present, which a change of its tenant or its removal changes.
+pub(super) struct NamedQueue {
+    pub report: QueueReport,
+    pub is_removed: bool,
+}
+
+impl NamedQueue {
+    pub async fn find(scope: &Scope, name: &str) -> Result<Self, Refusal> {
+        let report = scope.report(name).await?;
+        let is_removed = scope.daemon.is_removed(&report.id).await?;
+        if is_removed && scope.conditions.if_match.is_some() {
+            return Err(Code::PreconditionFailed.because("the endpoint has been removed; nothing was done"));
+        }
+        Ok(Self { report, is_removed })
+    }
+
+    fn hash(named: Option<&Self>) -> u32 {
+        let text = |named: &Self| format!("{} {}", named.is_removed, named.report.id.qualified_name());
+        named.map_or(0, |named| crc32fast::hash(text(named).as_bytes()))
+    }
 }
 
 impl Upto {
-    /// Whatever has happened to the queues' events by this point is in the store when it returns.
-    pub(super) async fn now(scope: &Scope, queues: &[QueueReport]) -> Result<Self, Refusal> {
+    /// The bounds for a request: those that it gave, new ones for a dry run, or else none.
+    /// Also moves `until` back to what it was at the count.
+    pub(super) async fn resolve(
+        scope: &Scope,
+        (given, dry_run): (Option<Self>, bool),
+        named: Option<&NamedQueue>,
+        until: &mut Option<When>,
+    ) -> Result<Option<Self>, Refusal> {
+        let (queue_hash, asked_until) = (NamedQueue::hash(named), until.map_or(NEVER, |until| until.0));
+        let Some(upto) = given else {
+            let new = dry_run.then(|| Self::now(scope, named, asked_until, queue_hash));
+            return OptionFuture::from(new).await.transpose();
+        };
+        if upto.queue_hash != queue_hash {
+            return Err(Code::Conflict.because(
+                "the count was for another endpoint, or this one has been removed or has changed its tenant since; \
+                 nothing was done, so count again",
+            ));
+        }
+        if upto.until < asked_until {
+            *until = Some(When(upto.until));
+        }
+        Ok(Some(upto))
+    }
+
+    /// Whatever has happened to the events by this point is in the store when it returns.
+    async fn now(
+        scope: &Scope,
+        named: Option<&NamedQueue>,
+        until: WallTime,
+        queue_hash: u32,
+    ) -> Result<Self, Refusal> {
+        let queues = match named {
+            Some(named) => vec![named.report.clone()],
+            None => scope.blocking(|scope| scope.queues(None)).await?,
+        };
         let moment = scope.daemon.store.clock().now();
         let busy = queues.iter().filter(|queue| queue.pending > 0);
         scope.daemon.sending(busy.map(|queue| queue.name.clone()).collect(), 0).await;
@@ -57,7 +119,8 @@ impl Upto {
                 let next_event = store.events_before(&among, Seq::MAX, 1)?.span().end;
                 let verdicts = vec![Verdict::Delivered, Verdict::Purged];
                 let newest = store.attempts(&Search { verdicts, limit: 1, ..scope.search() })?.pop();
-                Ok(Self { moment, next_event, next_serial: newest.map_or(0, |found| found.serial + 1) })
+                let next_serial = newest.map_or(0, |found| found.serial + 1);
+                Ok(Self { moment, next_event, next_serial, until, queue_hash })
             })
             .await
     }
@@ -65,7 +128,13 @@ impl Upto {
 
 impl fmt::Display for Upto {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:x}-{:x}-{:x}", self.moment.as_micros(), self.next_event, self.next_serial)
+        let Self { moment, next_event, next_serial, until, queue_hash } = self;
+        write!(
+            f,
+            "{:x}-{next_event:x}-{next_serial:x}-{:x}-{queue_hash:x}",
+            moment.as_micros(),
+            until.as_millis()
+        )
     }
 }
 
@@ -76,8 +145,12 @@ impl FromStr for Upto {
         let numbers: Option<Vec<_>> =
             text.split('-').map(|part| u64::from_str_radix(part, 16).ok()).collect();
         match numbers.as_deref() {
-            Some(&[micros, next_event, next_serial]) => {
-                Ok(Self { moment: Moment::from_micros(micros), next_event, next_serial })
+            Some(&[micros, next_event, next_serial, until, queue_hash])
+                if let Ok(queue_hash) = queue_hash.try_into() =>
+            {
+                let (moment, until) =
+                    (Moment::from_micros(micros), WallTime::from_millis(until.cast_signed()));
+                Ok(Self { moment, next_event, next_serial, until, queue_hash })
             }
             _ => Err("`upto` must be as a dry run gave it"),
         }

@@ -15,6 +15,8 @@ use crate::registry::{Record, ResponseKey, tenant_hash};
 const PATIENCE: Duration = Duration::from_secs(20);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+pub const KEY_REUSED: &str = "this Idempotency-Key was used for another request; use a new one";
+
 #[derive(Clone, Default)]
 pub struct Conditions {
     /// Entity tags with commas between them, or `*`.
@@ -109,9 +111,7 @@ impl Idempotency {
         };
         let Entry { request, began_at, response } = serde_json::from_str(entry).map_err(|_| unknown())?;
         if request != self.request {
-            return Err(
-                Code::Conflict.because("this Idempotency-Key was used for another request; use a new one")
-            );
+            return Err(Code::Conflict.because(KEY_REUSED));
         }
         match response {
             Some(response) => serde_json::from_str(&response).map(Some).map_err(|_| unknown()),

@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use std::io;
 use std::ops::ControlFlow;
 
+use futures_util::future::OptionFuture;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::bulk::{Count, EventChoice, Upto, period, warnings_for};
+use super::bulk::{Count, EventChoice, NamedQueue, Upto, period, warnings_for};
 use super::events::EventBody;
 use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::rate_limit::Activity;
@@ -143,9 +144,17 @@ pub struct Selection {
     pub dry_run: bool,
 }
 
+impl Selection {
+    fn action(&self, name: &'static str) -> Action {
+        let action =
+            self.endpoint.as_ref().map_or(Action::new(name), |endpoint| Action::on_endpoint(name, endpoint));
+        action.dry_run(self.dry_run)
+    }
+}
+
 /// Queues dead events again, with their ids and a fresh retry schedule.
 pub async fn replay(caller: &Caller, selection: Selection) -> Result<Count, Refusal> {
-    let action = Action::new("dead.replay").limited_as(Activity::Replay).once().dry_run(selection.dry_run);
+    let action = selection.action("dead.replay").limited_as(Activity::Replay).once();
     caller.perform(action, |scope| replay_selected(scope, selection)).await
 }
 
@@ -161,7 +170,7 @@ async fn replay_selected(scope: &Scope, selection: Selection) -> Result<Count, R
 
 /// Drops dead events.
 pub async fn purge(caller: &Caller, selection: Selection) -> Result<Count, Refusal> {
-    let action = Action::new("dead.purge").dry_run(selection.dry_run);
+    let action = selection.action("dead.purge");
     caller.perform(action, |scope| purge_selected(scope, selection)).await
 }
 
@@ -180,7 +189,7 @@ async fn apply(
     selection: Selection,
     change: fn(&dyn Store, &QueueId, &DeadChoice) -> io::Result<u64>,
 ) -> Result<(Vec<String>, Count), Refusal> {
-    let Selection { endpoint, ids, sequence, tenant, kind, since, until, mut upto, all, dry_run } = selection;
+    let Selection { endpoint, ids, sequence, tenant, kind, since, mut until, upto, all, dry_run } = selection;
     if sequence.is_some() && ids.is_none() {
         return Err(Code::InvalidField.because("`sequence` narrows `ids`; give those too"));
     }
@@ -194,14 +203,14 @@ async fn apply(
             "say which events: give `endpoint`, `tenant`, `ids`, `type`, `since` or `until`, or else `all`",
         ));
     }
-    let (tenant, died) = (scope.narrow(tenant)?, period(since, until)?);
+    let tenant = scope.narrow(tenant)?;
+    let named = OptionFuture::from(endpoint.as_deref().map(|name| NamedQueue::find(scope, name)))
+        .await
+        .transpose()?;
+    let upto = Upto::resolve(scope, (upto, dry_run), named.as_ref(), &mut until).await?;
+    let died = period(since, until)?;
     let of_type = EventChoice::new(kind.as_deref(), None, None)?;
     let owner = tenant.clone().filter(|_| ids.is_none());
-    if dry_run && upto.is_none() {
-        let (endpoint, owner) = (endpoint.clone(), owner.clone());
-        let queues = scope.blocking(move |scope| queues(scope, endpoint.as_deref(), owner)).await?;
-        upto = Some(Upto::now(scope, &queues).await?);
-    }
     let (names, count) = scope
         .blocking(move |scope| {
             let events = ids.map(|ids| events_with_ids(scope, &ids, tenant.as_deref())).transpose()?;

@@ -40,7 +40,7 @@ pub mod waiting;
 
 pub use caller::Caller;
 use caller::{Action, Right};
-pub use conditions::{Conditions, Idempotency};
+pub use conditions::{Conditions, Idempotency, KEY_REUSED};
 use scope::Scope;
 pub use service::Service;
 pub use severity::{HasSeverity, Severity};

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::bulk::{Count, EventChoice, Upto};
+use super::bulk::{Count, EventChoice, NamedQueue, Upto};
 use super::paging::When;
 use super::{Action, Caller, Scope};
 use crate::basics::name::QueueId;
@@ -41,15 +41,16 @@ pub async fn purge(caller: &Caller, name: String, purge: Purge) -> Result<Count,
 }
 
 async fn purge_chosen(scope: &Scope, name: String, purge: Purge) -> Result<Count, Refusal> {
-    let Purge { since, until, kind, mut upto, dry_run } = purge;
-    let (choice, report) = (EventChoice::new(kind.as_deref(), since, until)?, scope.report(&name).await?);
-    let (queue, is_removed) = (report.id.clone(), scope.daemon.is_removed(&report.id).await?);
+    let Purge { since, mut until, kind, upto, dry_run } = purge;
+    let named = NamedQueue::find(scope, &name).await?;
     if dry_run && upto.is_none() {
         // A queue knows only the second in which an event entered it, so that second must be over.
         let clock = scope.daemon.store.clock();
         tokio::time::sleep_until(clock.instant(Wait::new(clock.now(), None, false).since).into()).await;
-        upto = Some(Upto::now(scope, &[report]).await?);
     }
+    let upto = Upto::resolve(scope, (upto, dry_run), Some(&named), &mut until).await?;
+    let (choice, queue, is_removed) =
+        (EventChoice::new(kind.as_deref(), since, until)?, named.report.id, named.is_removed);
     let count = scope
         .blocking(move |scope| {
             let dead = if is_removed { drop_dead(scope, &queue, &choice, upto, dry_run)? } else { 0 };

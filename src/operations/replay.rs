@@ -2,14 +2,16 @@
 
 use std::io;
 
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::bulk::{Count, EventChoice, Upto, warnings_for};
+use super::bulk::{Count, EventChoice, NamedQueue, Upto, warnings_for};
 use super::paging::When;
 use super::rate_limit::Activity;
 use super::{Action, Caller, Scope};
 use crate::basics::name::QueueId;
+use crate::basics::text;
 use crate::delivery::Command;
 use crate::event::Refusal;
 use crate::store::{Runs, Search, Verdict};
@@ -27,7 +29,7 @@ pub struct Period {
     /// `*` matches any run of characters.
     #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
     pub kind: Option<String>,
-    /// `false` leaves out the events that the history shows as purged.
+    /// `false` takes only the events that the history shows as delivered.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub purged: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -45,13 +47,11 @@ pub async fn replay(caller: &Caller, name: String, period: Period) -> Result<Cou
 }
 
 async fn replay_period(scope: &Scope, name: String, period: Period) -> Result<Count, Refusal> {
-    let Period { since, until, kind, purged, mut upto, dry_run } = period;
+    let Period { since, mut until, kind, purged, upto, dry_run } = period;
+    let (queue, named) = (scope.configured_queue(&name).await?, NamedQueue::find(scope, &name).await?);
+    let upto = Upto::resolve(scope, (upto, dry_run), Some(&named), &mut until).await?;
     let choice = EventChoice::new(kind.as_deref(), Some(since), until)?;
-    let queue = scope.configured_queue(&name).await?;
-    if dry_run && upto.is_none() {
-        upto = Some(Upto::now(scope, &[scope.report(&name).await?]).await?);
-    }
-    let count = scope
+    let (count, unknown) = scope
         .blocking(move |scope| {
             let store = &scope.daemon.store;
             let is_counted = |seq| upto.is_none_or(|upto| seq < upto.next_event);
@@ -60,10 +60,13 @@ async fn replay_period(scope: &Scope, name: String, period: Period) -> Result<Co
             if let Some(upto) = upto {
                 events = events.without(&settled_since(scope, &queue, &events, upto.next_serial)?);
             }
+            let mut unknown = 0;
             if purged == Some(false) {
-                events = events.without(&last_purged(scope, &queue, &events)?);
+                let Outcomes { delivered, purged } = last_outcomes(scope, &queue, &events)?;
+                unknown = events.without(&delivered).without(&purged).count();
+                events = events.among(Some(&delivered));
             }
-            Ok(if dry_run { events.count() } else { store.replay_settled(&queue, &events)? })
+            Ok((if dry_run { events.count() } else { store.replay_settled(&queue, &events)? }, unknown))
         })
         .await?;
     if !dry_run {
@@ -71,13 +74,19 @@ async fn replay_period(scope: &Scope, name: String, period: Period) -> Result<Co
         tracing::info!(endpoint = name, events = count, "replayed delivered events");
         scope.make_durable().await?;
     }
-    let warnings = warnings_for(scope, Vec::from_iter((count > 0).then_some(name))).await?;
+    let mut warnings = warnings_for(scope, Vec::from_iter((count > 0).then_some(name))).await?;
+    warnings.extend((unknown > 0).then(|| {
+        let events = text::count(unknown, "event");
+        format!("this leaves out {events} of which the history no longer says whether they were delivered or dropped")
+    }));
     Ok(Count { count, upto: upto.filter(|_| dry_run), warnings })
 }
 
-fn search(scope: &Scope, queue: &QueueId, events: &Runs, verdicts: &[Verdict]) -> Search {
+/// For the entries that settled any of `events`.
+fn search(scope: &Scope, queue: &QueueId, events: &Runs) -> Search {
+    let verdicts = vec![Verdict::Delivered, Verdict::Purged];
     let (endpoint, events) = (Some(queue.endpoint().to_string()), Some(events.clone()));
-    Search { endpoint, events, verdicts: verdicts.into(), limit: HISTORY_PAGE, ..scope.search() }
+    Search { endpoint, events, verdicts, limit: HISTORY_PAGE, ..scope.search() }
 }
 
 /// Visits the matches newest first, however many there are.
@@ -95,7 +104,7 @@ fn visit_history(scope: &Scope, mut search: Search, mut visit: impl FnMut(Verdic
 
 /// Those of `events` that were delivered or purged from this serial of the history on.
 fn settled_since(scope: &Scope, queue: &QueueId, events: &Runs, serial: u64) -> io::Result<Runs> {
-    let all = search(scope, queue, events, &[Verdict::Delivered, Verdict::Purged]);
+    let all = search(scope, queue, events);
     let mut runs = Vec::new();
     visit_history(scope, Search { after_serial: serial.checked_sub(1), ..all }, |_, events| {
         runs.extend_from_slice(events.runs())
@@ -103,22 +112,20 @@ fn settled_since(scope: &Scope, queue: &QueueId, events: &Runs, serial: u64) -> 
     Ok(Runs::from_unsorted(runs))
 }
 
-/// Those of `events` that were purged, and not delivered afterwards.
-fn last_purged(scope: &Scope, queue: &QueueId, events: &Runs) -> io::Result<Runs> {
-    let mut ever_purged = Vec::new();
-    visit_history(scope, search(scope, queue, events, &[Verdict::Purged]), |_, events| {
-        ever_purged.extend_from_slice(events.runs())
-    })?;
-    let both =
-        search(scope, queue, &Runs::from_unsorted(ever_purged), &[Verdict::Delivered, Verdict::Purged]);
-    let (mut seen, mut purged) = (rangemap::RangeSet::new(), Vec::new());
-    visit_history(scope, both, |verdict, events| {
+/// Events by what last happened to them, as far as the history says.
+struct Outcomes {
+    delivered: Runs,
+    purged: Runs,
+}
+
+fn last_outcomes(scope: &Scope, queue: &QueueId, events: &Runs) -> io::Result<Outcomes> {
+    let (mut seen, mut delivered, mut purged) = (RangeSet::new(), Vec::new(), Vec::new());
+    visit_history(scope, search(scope, queue, events), |verdict, events| {
         for run in events.runs() {
-            if verdict == Verdict::Purged {
-                purged.extend(seen.gaps(run));
-            }
+            let outcome = if verdict == Verdict::Delivered { &mut delivered } else { &mut purged };
+            outcome.extend(seen.gaps(run));
             seen.insert(run.clone());
         }
     })?;
-    Ok(Runs::from_unsorted(purged))
+    Ok(Outcomes { delivered: Runs::from_unsorted(delivered), purged: Runs::from_unsorted(purged) })
 }

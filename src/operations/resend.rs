@@ -69,6 +69,7 @@ pub async fn submit(
     request: Request<impl RequestBody>,
 ) -> Result<Bytes, Refusal> {
     let scope = caller.admit(Right::Operate)?;
+    scope.check_version(&name)?;
     scope.daemon.intake.post_to(scope.configured_queue(&name).await?, request).await
 }
 

@@ -52,10 +52,13 @@ impl Scope {
 
     /// An endpoint that is not there passes, so that the operation can say so.
     pub fn check_version(&self, endpoint: &str) -> Result<(), Refusal> {
-        if self.find_endpoint(endpoint).is_none() {
+        let config = self.daemon.config();
+        if self.find_endpoint(endpoint).is_none()
+            && !(self.is_operator() && config.unusable.contains_key(endpoint))
+        {
             return Ok(());
         }
-        self.conditions.check_version(self.daemon.config().records.get(Kind::Endpoint, endpoint))
+        self.conditions.check_version(config.records.get(Kind::Endpoint, endpoint))
     }
 
     /// A change to the queues is answered only once it would survive a power cut.

@@ -106,6 +106,16 @@ impl Records {
         Edit { kind, name: name.into(), record }
     }
 
+    /// Takes those of one kind from `others`, in place of its own.
+    pub fn replace_kind(&mut self, kind: Kind, others: &Self) {
+        for (name, _) in self.clone().of_kind(kind) {
+            self.0.remove_mut(&(kind, name.to_owned()));
+        }
+        for (name, record) in others.of_kind(kind) {
+            self.0.insert_mut((kind, name.into()), record.clone());
+        }
+    }
+
     pub fn apply(&mut self, Edit { kind, name, record }: Edit) {
         match record {
             Some(record) => self.0.insert_mut((kind, name), record),

@@ -109,3 +109,19 @@ test("the database stops: the page says so, and the next page loads by itself on
   await shows("Every request, and how it was answered");
   assert.deepEqual(complaints, []);
 });
+
+test("an open page follows its endpoint from added to deleted, and Back from a question leads to it", async () => {
+  await open("documented", "follower");
+  cli(["endpoint", "add", "followed", `${application}/receiver`, "--tenant", "follower"]);
+  await refresh(frame);
+  await follow("followed");
+  await press("Test");
+  await shows("The test");
+  await press("Delete the endpoint");
+  await shows("Delete followed?");
+  await frame.evaluate(() => history.back());
+  await shows("Signing secret");
+  cli(["endpoint", "remove", "followed"]);
+  await refresh(frame);
+  await shows("Only its history is left");
+});

@@ -165,6 +165,48 @@ fn a_type_and_a_time_narrow_every_bulk_action() {
 }
 
 #[test]
+fn a_count_does_not_hold_for_another_queue_or_a_later_time() {
+    let daemon = daemon_with(&Receiver::ok());
+    daemon.order("a", "pause");
+    send(&daemon, 0..1);
+    let first = daemon.get("/v1/events")["items"][0]["accepted_at"].take();
+    let mut purge = counted(&daemon, "endpoints/a/purge", json!({ "until": first }), 0);
+    purge["until"] = "0s".into();
+    assert_eq!(ask(&daemon, "endpoints/a/purge", &purge)["count"], 0);
+
+    let paths = ["endpoints/a/purge", "dead/purge"];
+    let bodies = [(json!({}), 1), (json!({ "endpoint": "a" }), 0)];
+    let counts = Vec::from_iter(
+        paths
+            .into_iter()
+            .zip(bodies)
+            .map(|(path, (body, events))| (path, counted(&daemon, path, body, events))),
+    );
+    for (line, body) in [("PATCH /v1/endpoints/a", r#"{"tenant":"other"}"#), ("DELETE /v1/endpoints/a", "")] {
+        assert!(daemon.admin(line, body).status < 300);
+        for (path, body) in &counts {
+            daemon.admin(&format!("POST /v1/{path}"), body).expect_refusal(409, "count again");
+        }
+        daemon.admin("PATCH /v1/endpoints/a", r#"{"tenant":"acme"}"#);
+    }
+    daemon.wait_status("a", json!({ "pending": 1 }));
+}
+
+#[test]
+fn a_purged_event_does_not_pass_for_delivered_once_the_history_has_lost_its_purge() {
+    let site =
+        Site::local(&format!("{PORTAL}{}", endpoint("a", nowhere(), "tenant = 'acme'\npaused = true")));
+    let daemon = site.start();
+    send(&daemon, 0..3);
+    ask(&daemon, "endpoints/a/purge", &json!({}));
+    let site = daemon.stop();
+    std::fs::remove_dir_all(site.path("data/history")).unwrap();
+    let replayed = ask(&site.start(), "endpoints/a/replay", &json!({ "since": "1h", "purged": false }));
+    assert_eq!(replayed["count"], 0);
+    assert_has(&replayed["warnings"], "leaves out 3 events");
+}
+
+#[test]
 fn a_page_does_what_it_asked_and_names_the_endpoint() {
     let receiver = Receiver::answering(400);
     let daemon = daemon_with(&receiver);
@@ -190,6 +232,8 @@ fn a_page_does_what_it_asked_and_names_the_endpoint() {
     daemon.admin("PATCH /v1/endpoints/a", json!({ "description": "now in production" })).expect(200);
     acme.ask("POST /endpoints/a", confirmed(&question));
     assert_has(acme.ask("GET /endpoints/a", "").text, "has changed since");
+    let question = acme.ask("POST /endpoints/a", "action=delete").text.replace("&quot;", "");
+    assert_eq!([(); 2].map(|()| acme.ask("POST /endpoints/a", confirmed(&question)).status), [303; 2]);
 }
 
 #[test]

@@ -51,6 +51,36 @@ fn a_change_with_a_stale_tag_is_refused_and_does_nothing() {
 }
 
 #[test]
+fn a_file_that_was_edited_and_renamed_by_hand_is_a_new_version_of_the_same_endpoint() {
+    let daemon = Site::local(PORTAL).start();
+    let created =
+        daemon.admin("POST /v1/endpoints", json!({ "name": "a", "url": nowhere(), "description": "old" }));
+    let file = daemon.files("data/endpoints", ".toml").remove(0);
+    daemon.write(
+        "data/endpoints/mine.toml",
+        std::fs::read_to_string(&file).unwrap().replace("\"old\"", "\"new\""),
+    );
+    std::fs::remove_file(file).unwrap();
+    daemon.admin("POST /v1/reload", "").expect(200);
+    let stale = format!("If-Match: {}", created.header("etag").unwrap());
+    with_header(&daemon, "PATCH /v1/endpoints/a", &stale, "").expect(412);
+    with_header(&daemon, "POST /v1/dead/purge", &stale, json!({ "endpoint": "a" })).expect(412);
+    daemon.admin("PATCH /v1/endpoints/a", json!({ "timeout": 5 })).expect(200);
+    assert_eq!(daemon.stop().start().get("/v1/endpoints/a")["description"], "new");
+}
+
+#[test]
+fn a_revocation_that_the_disk_did_not_take_holds_through_a_reload() {
+    let daemon = Site::local(PORTAL).start();
+    let acme = daemon.tenant("acme", "");
+    let in_the_way = format!("data/portal/{}.tmp", hookspool::registry::tenant_hash("acme"));
+    std::fs::create_dir(daemon.path(in_the_way)).unwrap();
+    daemon.admin("DELETE /v1/tenants/acme/portal", "").expect(503);
+    daemon.admin("POST /v1/reload", "").expect(200);
+    acme.ask("GET /v1/endpoints", "").expect(401);
+}
+
+#[test]
 fn of_changes_that_race_with_one_tag_only_one_is_made() {
     let daemon = Daemon::start(PORTAL);
     let created = daemon.admin("POST /v1/endpoints", json!({ "name": "a", "url": nowhere() }));
@@ -153,6 +183,8 @@ fn a_form_that_is_sent_twice_takes_effect_once() {
         (first.status, first.header("location"), endpoints(&daemon)),
         (303, second.header("location"), 1)
     );
+    acme.ask("POST /add", filled + "&description=forgotten");
+    assert_has(acme.ask("GET /", "").text, "Your first try added");
     assert_eq!((acme.ask("POST /add", form()).status, endpoints(&daemon)), (303, 2));
 }
 

@@ -189,3 +189,48 @@ fn the_commands_put_show_the_url_and_heed_a_version() {
         daemon.cli(&format!("endpoint {command} --if-match {etag}")).fails(1, "has changed");
     }
 }
+
+#[test]
+fn raw_is_no_way_round_the_default_formats_rules_unless_the_operator_offers_it() {
+    for format in ["papercups", "solidscale"] {
+        let config = format!("{PORTAL}defaults.format = '{format}'\n");
+        let (daemon, keys) = (Daemon::start(&config), json!({ "url": nowhere(), "format": "raw" }));
+        let acme = daemon.tenant("acme", "");
+        acme.ask("POST /v1/endpoints", &keys).expect(403);
+        daemon.reload(&format!("{config}portal.formats = ['{format}', 'raw']"));
+        acme.add(keys);
+    }
+}
+
+#[test]
+fn rotation_keeps_a_tenants_limit_and_a_retired_secret_stays_retired() {
+    let daemon = Daemon::start(PORTAL);
+    let acme = daemon.tenant("acme", "");
+    let path = format!("/v1/endpoints/{}", acme.add(json!({ "url": nowhere() })));
+    let rotate = format!("POST {path}/rotate-secret");
+    acme.ask(&rotate, json!({ "secret": "s".repeat(200_000) })).expect(413);
+    (0..3).for_each(|_| _ = acme.ask(&rotate, "").expect(200));
+    for previous in [Value::Null, json!("a-previous-secret-of-sufficient-length")] {
+        daemon
+            .admin(
+                &format!("PATCH {path}"),
+                json!({ "previous_secret": previous, "previous_secret_until": null }),
+            )
+            .expect(200);
+    }
+    let preview = daemon.admin(&format!("POST {path}/preview"), event("a")).expect(200);
+    assert_eq!(preview["headers"]["webhook-signature"].as_str().unwrap().split(' ').count(), 2);
+}
+
+#[test]
+fn put_follows_the_default_batches_and_takes_hidden_values_back() {
+    let daemon = Daemon::start(&format!("{PORTAL}defaults.batch = {{}}"));
+    let oauth2 = |secret: &str| json!({ "token_url": nowhere(), "client_id": "a", "client_secret": secret });
+    let keys = json!({
+        "url": nowhere(), "tenant": "acme", "batch": { "split": false }, "headers": { "X-K": "1" }, "oauth2": oauth2("b"),
+    });
+    daemon.admin("PUT /v1/endpoints/a", keys).expect(201);
+    let echoed = json!({ "url": nowhere(), "headers": { "x-k": "…" }, "oauth2": oauth2("…") });
+    let view = daemon.tenant("acme", "").ask("PUT /v1/endpoints/a", echoed).expect(200);
+    assert_eq!(json!([view["batch"]["split"], view["headers"]]), json!([false, { "X-K": "…" }]));
+}

@@ -201,7 +201,7 @@ fn a_bad_filter_keeps_its_form_and_an_empty_result_says_that_none_match() {
     let daemon = Daemon::start(&[PORTAL, &endpoint("shop", nowhere(), "tenant = 'acme'")].concat());
     let acme = daemon.tenant("acme", "");
     for (list, when_empty) in
-        [("events", "No events."), ("attempts", "No attempts."), ("dead", "Nothing is dead.")]
+        [("events", "No events."), ("attempts", "No attempts."), ("dead", "Nothing is dead")]
     {
         assert_has(page(&acme, &format!("{list}?since=")), when_empty);
         let filtered = page(&acme, &format!("{list}?since=2h"));
@@ -229,4 +229,19 @@ fn a_bad_filter_keeps_its_form_and_an_empty_result_says_that_none_match() {
     );
     assert_has(page(&acme, "?search=other"), "None match");
     assert_has(daemon.cli("events --since 2h").ok(), "No events match");
+}
+
+#[test]
+fn a_row_with_many_recipients_shows_the_dead_delivery() {
+    let (good, bad) = (Receiver::ok(), Receiver::answering(400));
+    let urls = [&good.url, &good.url, &good.url, &bad.url];
+    let endpoints =
+        urls.iter().enumerate().map(|(at, url)| endpoint(&format!("e{at}"), url, "tenant = 'acme'"));
+    let daemon = Daemon::start(&format!("{PORTAL}{}", String::from_iter(endpoints)));
+    daemon.send(r#"{"type":"a","tenant":"acme","payload":1}"#);
+    daemon.wait_status("e3", json!({ "dead": 1 }));
+    assert_has(
+        daemon.tenant("acme", "").ask("GET /events", "").text,
+        r#">dead</span> <a href="endpoints/e3""#,
+    );
 }

@@ -290,3 +290,29 @@ fn turning_batches_off_and_on_keeps_the_operators_settings_for_them() {
         assert_eq!(batch(), before);
     }
 }
+
+#[test]
+fn the_operators_default_credentials_reach_no_address_that_the_operator_did_not_choose() {
+    let daemon = start("defaults.headers = { X-Internal = 'sesame' }");
+    let (operator, acme) = (operator(&daemon), daemon.tenant("acme", ""));
+    let name = acme.add(json!({ "url": nowhere() }));
+    let (path, api) = (format!("/endpoints/{name}/edit"), format!("/v1/endpoints/{name}"));
+    Form::open(&operator, &path).with("self_service", "").save(&operator);
+    assert_eq!(daemon.get(&api)["self_service"], true);
+
+    let stale = Form::open(&operator, &path).with("self_service", "false");
+    acme.ask(&format!("PATCH {api}"), json!({ "url": format!("{}/moved", nowhere()) })).expect(200);
+    assert_eq!((stale.post(&operator).status, &daemon.get(&api)["self_service"]), (409, &json!(true)));
+}
+
+#[test]
+fn a_stale_form_does_not_turn_batches_on_again_and_a_repeated_one_is_no_conflict() {
+    let daemon = start("");
+    let (user, path) = (customer(&daemon), register(&daemon, "a", json!({ "url": nowhere(), "batch": {} })));
+    let stale = Form::open(&user, &path).with("max_events", "7");
+    daemon.admin("PATCH /v1/endpoints/a", json!({ "batch": false })).expect(200);
+    assert_eq!((stale.post(&user).status, &daemon.get("/v1/endpoints/a")["batch"]), (409, &Value::Null));
+
+    let form = Form::open(&user, &path).with("headers", "X-Key: 1").with("keywords", "a,b");
+    (0..2).for_each(|_| assert_has(form.save(&user), "Saved."));
+}

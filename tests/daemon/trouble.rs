@@ -108,6 +108,8 @@ fn the_last_error_outlasts_a_kill_and_the_loss_of_the_owner() {
 fn a_failed_test_is_trouble_until_one_passes() {
     let receiver = Receiver::answering(500);
     let daemon = Daemon::start(&shop(&receiver.url, ""));
+    daemon.admin("POST /v1/endpoints/shop/test", json!({ "payload": {} })).expect(200);
+    assert!(!is_in_trouble(&daemon));
     daemon.order("shop", "test");
     assert!(is_in_trouble(&daemon));
     receiver.answer(200);

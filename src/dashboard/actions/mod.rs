@@ -29,6 +29,12 @@ pub async fn act(Named(name): Named, Posted(visit, mut form): Posted) -> Respons
     let (path, view) = (endpoint_path(&name), endpoints::show(&visit.caller, name.clone()).await);
     let view = match view {
         Ok(view) => view,
+        // The question was answered twice, or somebody else was quicker.
+        Err(Refusal { code: Code::NotFound, .. })
+            if form.get("action") == Some("delete") && form.get("etag").is_some() =>
+        {
+            return visit.go_to("./", Ok(note(Severity::Good, "It has been deleted.")));
+        }
         Err(refusal) => return visit.page("Not found", Err(refusal)),
     };
     if !form.is_confirmed() {
@@ -39,7 +45,7 @@ pub async fn act(Named(name): Named, Posted(visit, mut form): Posted) -> Respons
         }
     }
     let outcome = carry_out(&visit, name.clone(), &form).await;
-    if form.get("payload").is_some() {
+    if form.untrimmed("payload").is_some() {
         // The next try is usually a small change to this one.
         let outcome = outcome.unwrap_or_else(|refusal| visit.explain(&refusal));
         return visit.page(
@@ -136,7 +142,9 @@ async fn confirmation(
             );
             let counted = replay::replay(&visit.caller, status.name.clone(), period).await?;
             if counted.count == 0 {
-                return Err(Code::NotFound.because(format!("no {kind} of that time is kept.")));
+                let why = counted.warnings.iter().map(|warning| format!("; {warning}"));
+                return Err(Code::NotFound
+                    .because(format!("no {kind} of that time is kept{}.", String::from_iter(why))));
             }
             let consequence = format!(
                 "They were accepted since {since}. They keep their ids, so a receiver that remembers ids takes them for repeats."
@@ -180,7 +188,7 @@ async fn carry_out(visit: &Visit, name: String, form: &Form) -> Result<Markup, R
 }
 
 fn test_request(form: &Form) -> Result<TestRequest, Refusal> {
-    let payload = form.get("payload").map(serde_json::from_str).transpose();
+    let payload = form.untrimmed("payload").map(|text| serde_json::from_str(&text)).transpose();
     let payload =
         payload.map_err(|error| Code::InvalidField.because(format!("the payload is not JSON: {error}")))?;
     Ok(TestRequest { kind: form.get("type").map(Into::into), payload })

@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 
 use sha2::{Digest, Sha256};
 
-use super::values::{field_name, is_checkbox};
+use super::values::{field_name, is_checkbox, switch_of};
 use super::{Editor, subscriptions};
-use crate::config::keys::{Key, Kind};
+use crate::config::keys::{self, Key, Kind};
 use crate::dashboard::posted::Form;
 
 pub const SHOWN: &str = "shown";
@@ -38,6 +38,13 @@ fn is_left_out(key: &Key, form: &Form) -> bool {
     !is_checkbox(key) && !form.0.iter().any(|(name, _)| is_field_of(key, name))
 }
 
+/// Whether an edit of one key was meant for the value that the form showed for another.
+fn depends_on(edited: &Key, other: &Key) -> bool {
+    let is_credential_for_it =
+        edited.sent_to.contains(&other) || (edited == keys::SELF_SERVICE && other.kind == Kind::Url);
+    edited == other || is_credential_for_it || edited.parent.is_some_and(|table| switch_of(table) == other)
+}
+
 impl Editor<'_> {
     /// Notes in `form` that it shows the endpoint as that is now.
     pub(super) fn mark_as_shown(&self, form: &mut Form) {
@@ -51,7 +58,8 @@ impl Editor<'_> {
     pub(super) fn edits(&self, form: &Form) -> Edits {
         let hashes = form.get(SHOWN).unwrap_or_default().split(' ');
         let shown: BTreeMap<_, _> = hashes.filter_map(|entry| entry.split_once(':')).collect();
-        let (current, mut edited, mut outdated) = (self.current_form(), Vec::<&Key>::new(), Vec::new());
+        let (current, mut edited, mut outdated) =
+            (self.current_form(), Vec::<&Key>::new(), Vec::<&Key>::new());
         for key in self.offered().filter(|key| !is_left_out(key, form)) {
             let (typed, now) = (hash(key, form), hash(key, &current));
             let then = shown.get(&*key.path()).copied().unwrap_or(&now);
@@ -61,8 +69,7 @@ impl Editor<'_> {
                 outdated.extend((now != then).then_some(key));
             }
         }
-        // A credential was typed for the address that the form showed.
-        outdated.retain(|key| edited.iter().any(|own| own == key || own.sent_to.contains(key)));
+        outdated.retain(|key| edited.iter().any(|own| depends_on(own, key)));
         Edits { edited, conflicts: outdated }
     }
 

@@ -26,9 +26,9 @@ use crate::config::keys::{self, Key, Kind};
 use crate::event::{Code, Refusal};
 use crate::format::Catalogue;
 use crate::operations::event_list::{self, EventFilter};
-use crate::operations::event_types;
 use crate::operations::preview::{Preview, preview_changes};
 use crate::operations::registration::{self, Settings};
+use crate::operations::{KEY_REUSED, event_types};
 
 const LARGEST_SAMPLE: usize = 8 << 10;
 
@@ -85,7 +85,7 @@ async fn submit(visit: &Visit, name: Option<&str>, mut form: Form) -> Response {
         let shown = editor.preview(&form, &edited).await.unwrap_or_else(|refusal| editor.explain(&refusal));
         return editor.render(&form, None, Some(shown));
     }
-    if !conflicts.is_empty() {
+    if !conflicts.is_empty() && !editor.is_saved_already(&form, &edited).await {
         return editor.render(&editor.rebased(&form, &edited), Some(&editor.conflict(&conflicts)), None);
     }
     editor.save(&form, &edited).await.unwrap_or_else(|refusal| editor.render(&form, Some(&refusal), None))
@@ -97,7 +97,11 @@ fn with_label(message: &str) -> String {
         let rest = message.strip_prefix(&format!("`{}`:", key.path()))?;
         Some(format!("{}:{rest}", key.label))
     };
-    keys::ALL.iter().find_map(labelled).unwrap_or_else(|| message.into())
+    let message = keys::ALL.iter().find_map(labelled).unwrap_or_else(|| message.into());
+    let in_tables = keys::ALL.iter().filter(|key| key.parent.is_some() && key.section.is_some());
+    in_tables.fold(message, |message, key| {
+        message.replace(&format!("`{}` is missing", key.name), &format!("“{}” is missing", key.label))
+    })
 }
 
 impl<'a> Editor<'a> {
@@ -123,6 +127,12 @@ impl<'a> Editor<'a> {
         ))
     }
 
+    /// So it is when a form is sent again, although the page would spell or mask what was typed differently.
+    async fn is_saved_already(&self, form: &Form, edited: &[&'static Key]) -> bool {
+        let (Some(name), Ok(changes)) = (self.name, self.patch(form, edited)) else { return false };
+        registration::changes_nothing(&self.visit.caller, name, changes).await == Ok(true)
+    }
+
     async fn save(&self, form: &Form, edited: &[&'static Key]) -> Result<Response, Refusal> {
         let (caller, changes) = (&self.visit.caller, self.patch(form, edited)?);
         let (done, mut view) = match self.name {
@@ -130,7 +140,13 @@ impl<'a> Editor<'a> {
                 let etag = self.settings.etag.clone();
                 ("Saved.", registration::update_version(caller, name.into(), changes, etag).await?)
             }
-            None => ("Added.", registration::create(caller, changes).await?),
+            None => match registration::create(caller, changes).await {
+                Err(refusal) if refusal.message == KEY_REUSED => {
+                    let text = "Your first try added the endpoint, without what you changed afterwards. Edit it for that.";
+                    return Ok(self.visit.go_to("./", Ok(note(Severity::Held, text))));
+                }
+                added => ("Added.", added?),
+            },
         };
         view.warnings.iter_mut().for_each(|warning| *warning = with_label(warning));
         let service = form.get(keys::URL.name).and_then(chat::Service::at);

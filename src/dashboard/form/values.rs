@@ -92,7 +92,8 @@ impl Editor<'_> {
             }
         }
         // An address is taken to be the customer's choice once the endpoint is a customer's.
-        let is_undecided = edited.contains(&keys::TENANT) && form.get(keys::SELF_SERVICE.name).is_none();
+        let is_undecided = [keys::TENANT, keys::SELF_SERVICE].iter().any(|key| edited.contains(key))
+            && form.get(keys::SELF_SERVICE.name).is_none();
         if is_undecided && form.get(keys::TENANT.name).is_some_and(|tenant| tenant != "*") {
             changes.insert(keys::SELF_SERVICE.name.into(), true.into());
         }
@@ -154,7 +155,7 @@ impl Editor<'_> {
 }
 
 /// What turns a table on: its own tick, or else its first box.
-fn switch_of(table: &'static Key) -> &'static Key {
+pub fn switch_of(table: &'static Key) -> &'static Key {
     if table.section.is_some() { table } else { keys::children(Some(table)).next().unwrap_or(table) }
 }
 

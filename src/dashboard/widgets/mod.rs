@@ -7,7 +7,8 @@ use std::fmt::Display;
 use maud::{Markup, html};
 
 use super::visit::Visit;
-use crate::basics::text::{grouped, url_encoded};
+pub use crate::basics::text::link_to;
+use crate::basics::text::{excerpt, grouped, url_encoded};
 use crate::basics::time::WallTime;
 use crate::delivery::State;
 pub use crate::operations::Severity;
@@ -33,9 +34,11 @@ pub fn badge(state: impl HasSeverity + Display) -> Markup {
 /// An endpoint that sends, but loses events to a full backlog, is not shown in green.
 pub fn endpoint_badge(status: &EndpointStatus) -> Markup {
     let is_full = status.backlog_full.is_some();
+    let is_active = status.state == State::Active;
     html! {
-        @if !is_full || status.state != State::Active { (badge(status.state)) }
+        @if !is_active || !status.is_in_trouble() { (badge(status.state)) }
         @if is_full { " " span.badge.bad { "backlog full" } }
+        @else if is_active && status.is_in_trouble() { span.badge.bad { "in trouble" } }
     }
 }
 
@@ -93,7 +96,7 @@ pub fn endpoint_path(name: &str) -> String {
 }
 
 pub fn tenant_link(tenant: Option<&str>) -> Markup {
-    html! { @if let Some(tenant) = tenant { a.plain href=(link_to("./", &[("tenant", tenant)])) { (tenant) } } }
+    html! { @if let Some(tenant) = tenant { a.plain href=(link_to("./", &[("tenant", tenant)])) title=(tenant) { (excerpt(tenant, 40)) } } }
 }
 
 impl Visit {
@@ -131,10 +134,4 @@ pub fn event_path(id: &str, sequence: Option<u64>) -> String {
 
 pub fn event_link(id: &str, sequence: u64) -> Markup {
     html! { a.id href=(event_path(id, Some(sequence))) { (id) } }
-}
-
-/// A path with a query made from `params`.
-pub fn link_to(path: &str, params: &impl serde::Serialize) -> String {
-    let link = format!("{path}?{}", serde_urlencoded::to_string(params).unwrap_or_default());
-    link.trim_end_matches('?').into()
 }

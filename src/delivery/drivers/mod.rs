@@ -13,9 +13,9 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::budget::Budgets;
-use super::driver::{Check, Command, Driver, Instruction};
+use super::driver::{Command, Driver, Instruction};
 use super::machine::Machine;
-use super::sender::Sender;
+use super::sender::{Check, Sender};
 use super::{LiveStats, TurnedAway, fingerprint_with};
 use crate::basics::name::{EndpointName, QueueId, Tenant, plain_name};
 use crate::config::Endpoint;

@@ -139,6 +139,7 @@ fn guard_credentials(
         return Ok(vec![format!("the host has changed, and the new one is reached with {what}")]);
     }
     registration.remove_credentials(&moved, changes)?;
+    let what = Vec::from_iter(moved.iter().map(|credential| credential.describe_removal())).join(" and ");
     Ok(vec![format!("the host has changed, so this was removed: {what}. Give again what the new host needs")])
 }
 

@@ -69,6 +69,16 @@ pub async fn settings(caller: &Caller, name: Option<&str>) -> Result<Settings, R
     })
 }
 
+/// Whether the endpoint has these changes already.
+pub async fn changes_nothing(
+    caller: &Caller,
+    name: &str,
+    changes: Map<String, Value>,
+) -> Result<bool, Refusal> {
+    let scope = caller.admit(Right::Manage)?;
+    Ok(make_draft(scope, Some(name), changes).await?.registration.0 == load(scope, name).await?.1.0)
+}
+
 fn etag_in(config: &Config, name: &str) -> Option<String> {
     config.records.get(Kind::Endpoint, name).map(entity_tag)
 }

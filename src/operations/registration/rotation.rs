@@ -69,6 +69,9 @@ async fn with_new_secret(
         (keys::EARLIER_SECRETS, json!(earlier.filter(|earlier| !earlier.is_empty()))),
     ];
     registration.merge(Map::from_iter(changes.map(|(key, value)| (key.name.into(), value))));
+    if generated.is_none() && !scope.is_operator() {
+        registration.check_size_for_tenant()?;
+    }
     // A leaked secret must be replaceable even while the config makes the endpoint invalid.
     let check = if old.fault.is_some() { Registration::check_stored } else { Registration::check };
     let (endpoint, mut warnings) =

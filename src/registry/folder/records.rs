@@ -2,6 +2,8 @@
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::{Duration, UNIX_EPOCH};
 
 use sha2::{Digest, Sha256};
 
@@ -12,6 +14,8 @@ use crate::registry::{Edit, Kind, PORTAL_KEY, Record, Records};
 
 const CREATED: &str = "# created_at ";
 const UPDATED: &str = "# updated_at ";
+/// Tells an edit by hand, which must make a new version too.
+const CHECKSUM: &str = "# crc32 ";
 
 #[derive(PartialEq)]
 enum Layout {
@@ -46,15 +50,29 @@ pub fn write(data_dir: &Path, Edit { kind, name, record }: &Edit) -> io::Result<
     let path = path(data_dir, *kind, name);
     let dir = files::parent(&path);
     files::ensure_dir(dir)?;
+    let is_new = record.as_ref().is_some_and(|record| record.created_at == record.updated_at);
+    if place(*kind).1 == Layout::Toml && !is_new && !path.exists() {
+        take_back_file_name(*kind, name, &path)?;
+    }
     let Some(Record { value, created_at, updated_at }) = record else {
         return files::remove(&path).and_then(|()| files::sync_dir(dir));
     };
     let comment = |start, time: &Option<WallTime>| time.map_or(String::new(), |at| format!("{start}{at}\n"));
     let bytes = match place(*kind).1 {
-        Layout::Toml => (comment(CREATED, created_at) + &comment(UPDATED, updated_at) + value).into_bytes(),
+        Layout::Toml => {
+            let times = comment(CREATED, created_at) + &comment(UPDATED, updated_at);
+            format!("{times}{CHECKSUM}{}\n{value}", crc32fast::hash(value.as_bytes())).into_bytes()
+        }
         Layout::Bytes(_) => hex::decode(&**value).map_err(io::Error::other)?,
     };
     files::write_atomically(&path, &bytes)
+}
+
+/// For a record whose file somebody has renamed, so that it does not end up with two.
+fn take_back_file_name(kind: Kind, name: &str, path: &Path) -> io::Result<()> {
+    let has_it = |other: &PathBuf| matches!(read(kind, other), Ok(Some((found, _))) if found == name);
+    let renamed = files_in(files::parent(path))?.into_iter().find(has_it);
+    renamed.map_or(Ok(()), |renamed| std::fs::rename(renamed, path).at(path))
 }
 
 /// Changes nothing, since `check` may run beside the daemon.
@@ -85,38 +103,49 @@ fn files_in(dir: &Path) -> io::Result<Vec<PathBuf>> {
 fn read(kind: Kind, path: &Path) -> io::Result<Option<(String, Record)>> {
     let file_name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
     match place(kind).1 {
-        Layout::Toml if file_name.ends_with(".toml") => parse_toml(&std::fs::read(path)?).map(Some),
+        Layout::Toml if file_name.ends_with(".toml") => read_toml(path).map(Some),
         Layout::Bytes(ending)
             if let Some(name) = file_name.strip_suffix(ending)
                 && (kind != Kind::PortalKey || name == PORTAL_KEY) =>
         {
-            let value = hex::encode(std::fs::read(path)?).into();
+            let value = match std::fs::read(path) {
+                // The next link makes a new key. A revocation that cannot be read must stop the start.
+                Err(_) if kind == Kind::PortalKey => return Ok(None),
+                bytes => hex::encode(bytes?).into(),
+            };
             Ok(Some((name.into(), Record { value, created_at: None, updated_at: None })))
         }
         _ => Ok(None),
     }
 }
 
-fn parse_toml(bytes: &[u8]) -> io::Result<(String, Record)> {
+fn read_toml(path: &Path) -> io::Result<(String, Record)> {
     #[derive(serde::Deserialize)]
     struct Named {
         name: toml::Value,
     }
-    let text = text::decode(bytes).map_err(invalid)?;
+    let bytes = std::fs::read(path)?;
+    let text = text::decode(&bytes).map_err(invalid)?;
     let Named { name } = toml::from_str(&text).map_err(|error| {
         let line = text::line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
         invalid(format!("invalid TOML in line {line}: {}", error.message()))
     })?;
     let name = name.as_str().map_or_else(|| name.to_string(), Into::into);
-    let (created_at, rest) = take_time(&text, CREATED);
-    let (updated_at, rest) = take_time(rest, UPDATED);
-    Ok((name, Record { value: rest.into(), created_at, updated_at }))
+    let (created_at, rest) = take_comment(&text, CREATED);
+    let (mut updated_at, rest) = take_comment(rest, UPDATED);
+    let (checksum, value) = take_comment::<u32>(rest, CHECKSUM);
+    if checksum.is_some_and(|checksum| checksum != crc32fast::hash(value.as_bytes())) {
+        let modified = path.metadata()?.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let next = updated_at.map(|at: WallTime| at + Duration::from_millis(1));
+        updated_at = next.max(Some(WallTime::from_millis(0) + modified));
+    }
+    Ok((name, Record { value: value.into(), created_at, updated_at }))
 }
 
-/// The time in the first line if that begins with `start`, and the text after it.
-fn take_time<'a>(text: &'a str, start: &str) -> (Option<WallTime>, &'a str) {
+/// The value in the first line if that begins with `start`, and the text after it.
+fn take_comment<'a, T: FromStr>(text: &'a str, start: &str) -> (Option<T>, &'a str) {
     let split = text.strip_prefix(start).and_then(|text| text.split_once('\n'));
-    split.map_or((None, text), |(time, rest)| (time.trim().parse().ok(), rest))
+    split.map_or((None, text), |(value, rest)| (value.trim().parse().ok(), rest))
 }
 
 fn invalid(message: String) -> io::Error {
