@@ -6,12 +6,12 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use hookspool::event::Draft;
 use hookspool::basics::name::{QueueId, Tenant};
+use hookspool::basics::time::Clock;
+use hookspool::event::Draft;
 use hookspool::store::local::journal::{Appender, Commit, Journal, NewEvent};
 use hookspool::store::recipients::Recipients;
 use hookspool::store::record::{Stamp, append_content};
-use hookspool::basics::time::Clock;
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 
 const EVENTS_PER_SEGMENT: u64 = 6;
@@ -45,7 +45,10 @@ fn append(appender: &mut Appender, seq: u64) -> usize {
     append_content(&Draft { kind: "a".into(), payload: &payload(seq), ..Draft::default() }, &mut bytes);
     let stamp = Stamp { accepted: Clock::resume(None).read(), generated_id: Some([0; 16]) };
     let recipients = &Recipients::new(recipients(seq));
-    commit.push(appender.segment(), NewEvent { seq, stamp, content: &bytes, clash: Default::default(), recipients });
+    commit.push(
+        appender.segment(),
+        NewEvent { seq, stamp, content: &bytes, clash: Default::default(), recipients },
+    );
     commit.end_request();
     appender.append(&commit).unwrap();
     commit.size() as usize
