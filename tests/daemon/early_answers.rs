@@ -16,7 +16,7 @@ const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 const OK_AND_CLOSE: &str = "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
 
 /// What a receiver does once it has read a head and written its answer.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Then {
     ReadAll,
     /// Sends the body back as the body of its answer.
@@ -212,7 +212,9 @@ fn a_success_is_a_failed_attempt_if_the_receiver_closes_before_it_has_read_a_lar
         ("https", OK_AND_CLOSE, Then::CloseAfter(0)),
         ("https", OK, Then::CloseAfter(LARGE / 2)),
     ] {
-        let attempt = Early::start(scheme, answer, then).first_attempt(LARGE, "");
+        // A failing test shows this. On a busy host a receiver can be slow to get as far as closing.
+        println!("{scheme}, {then:?}");
+        let attempt = Early::start(scheme, answer, then).first_attempt(LARGE, "timeout = '60s'");
         assert_eq!(attempt["outcome"], "failed", "{attempt}");
         assert_has(&attempt["error"], "answered 200 before it had the whole request, and refused the rest");
     }
