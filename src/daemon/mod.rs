@@ -53,7 +53,7 @@ pub struct Daemon {
     pub reload_error: Mutex<Option<ConfigError>>,
     role: Role,
     last_attempts: last_attempts::Cache,
-    spool: Arc<Spool>,
+    pub spool: Arc<Spool>,
     config: Arc<ConfigInUse>,
     config_path: PathBuf,
     /// Held by a reload, and by a change to the registry.

@@ -9,6 +9,7 @@ use crate::basics::name::QueueId;
 use crate::basics::time::WallTime;
 use crate::basics::units::show_size;
 use crate::delivery::TurnedAway;
+use crate::spool::about_endpoint;
 use crate::store::{Limits, Overflow, StorageReport};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -36,11 +37,10 @@ impl FullBacklogs {
     async fn announce(&mut self, daemon: &Daemon) {
         let now = Instant::now();
         let config = daemon.config();
-        let limit_of = |queue: &QueueId| {
-            let endpoint =
-                config.endpoints.get(queue.endpoint()).filter(|endpoint| endpoint.queue == *queue)?;
-            Some(endpoint.queue_settings.quota?.max_bytes)
+        let endpoint_of = |queue: &QueueId| {
+            config.endpoints.get(queue.endpoint()).filter(|endpoint| endpoint.queue == *queue)
         };
+        let limit_of = |queue: &QueueId| Some(endpoint_of(queue)?.queue_settings.quota?.max_bytes);
         daemon.drivers.forget_turned_away(|queue| limit_of(queue).is_none());
         for (queue, overflow) in daemon.store.take_overflows() {
             if let Some(limit) = limit_of(&queue) {
@@ -55,7 +55,9 @@ impl FullBacklogs {
                 std::mem::replace(state, (now + QUIET, Overflow::default()));
             let endpoint: &str = queue.endpoint();
             tracing::warn!(endpoint, skipped, refused, "the endpoint's backlog is full (max_backlog)");
-            let payload = serde_json::json!({ "endpoint": endpoint, "skipped": skipped, "refused": refused });
+            let metadata = endpoint_of(queue).map_or(&[][..], |endpoint| &endpoint.metadata);
+            let details = [("skipped", skipped.into()), ("refused", refused.into())];
+            let payload = about_endpoint(queue, metadata, &details);
             announce_once(daemon, "endpoint.full", &queue.qualified_name(), &payload).await;
         }
     }

@@ -188,9 +188,7 @@ impl Driver {
                     self.rendering = Some(AbortOnDropHandle::new(task));
                 }
                 Action::Handshake => self.start_check(Check::Handshake, None),
-                Action::Notify(notice) => {
-                    reporter::tell(&self.sender.spool, &self.sender.endpoint.name, notice)
-                }
+                Action::Notify(notice) => reporter::tell(&self.sender.spool, &self.sender.endpoint, notice),
                 Action::AskStore(request) => {
                     let (endpoint, attempts) =
                         (self.sender.endpoint.clone(), std::mem::take(&mut self.attempts));

@@ -9,7 +9,8 @@ use super::machine::Notice;
 use crate::basics::name::EndpointName;
 use crate::basics::time::Moment;
 use crate::basics::units::show_duration;
-use crate::spool::Spool;
+use crate::config::Endpoint;
+use crate::spool::{Spool, about_endpoint};
 use crate::store::{Attempt, Verdict};
 
 const LINES_PER_PERIOD: u32 = 5;
@@ -54,24 +55,20 @@ impl Reporter {
     }
 }
 
-pub fn tell(spool: &Spool, endpoint: &EndpointName, notice: Notice) {
-    let endpoint = &**endpoint;
-    let (name, payload, public) = match notice {
+pub fn tell(spool: &Spool, subject: &Endpoint, notice: Notice) {
+    let endpoint = &*subject.name;
+    let (name, details, public) = match notice {
         Notice::Failing { error, public } => {
             warn!(
                 endpoint,
                 error = &*error,
                 "the endpoint is failing; it gets fewer requests until one succeeds"
             );
-            ("endpoint.failing", json!({ "endpoint": endpoint, "error": error }), public)
+            ("endpoint.failing", vec![("error", json!(error))], public)
         }
         Notice::Recovered { after, public } => {
             info!(endpoint, after = show_duration(after), "the endpoint has recovered");
-            (
-                "endpoint.recovered",
-                json!({ "endpoint": endpoint, "failing_seconds": after.as_secs() }),
-                public,
-            )
+            ("endpoint.recovered", vec![("failing_seconds", json!(after.as_secs()))], public)
         }
         Notice::Disabled { reason, public } => {
             error!(
@@ -79,14 +76,14 @@ pub fn tell(spool: &Spool, endpoint: &EndpointName, notice: Notice) {
                 reason = &*reason,
                 "the endpoint is disabled; its events are held until `hookspool endpoint resume`"
             );
-            ("endpoint.disabled", json!({ "endpoint": endpoint, "reason": reason }), public)
+            ("endpoint.disabled", vec![("reason", json!(reason))], public)
         }
         Notice::Dead { events, reason, public } => {
             error!(endpoint, events, reason = &*reason, "events went to the dead queue");
-            ("event.dead", json!({ "endpoint": endpoint, "count": events, "reason": reason }), public)
+            ("event.dead", vec![("count", json!(events)), ("reason", json!(reason))], public)
         }
     };
     if public {
-        spool.announce(name, &payload);
+        spool.announce(name, &about_endpoint(&subject.queue, &subject.metadata, &details));
     }
 }

@@ -2,6 +2,7 @@
 
 mod config_in_use;
 mod lease;
+mod own_events;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -12,9 +13,10 @@ use parking_lot::RwLock;
 
 pub use config_in_use::ConfigInUse;
 pub use lease::Lease;
+pub use own_events::about_endpoint;
 
 use crate::basics::name::QueueId;
-use crate::event::{Draft, OWN_PREFIX, Refusal};
+use crate::event::{Draft, Refusal};
 use crate::processor::{self, TenantLocks};
 use crate::routing::{Allowance, Decision, Router, TooDear};
 use crate::store::{Store, Submission};
@@ -178,42 +180,4 @@ impl Spool {
         }
         decided
     }
-
-    /// Queues one of the daemon's own events, `hookspool.NAME`, if any endpoint of `tenant` wants it.
-    pub async fn report(&self, name: &str, payload: &str, tenant: Option<&str>) -> Result<(), Refusal> {
-        let event = own_event(name, payload, tenant);
-        let cheap = (self.router.read().recipients(&event, &mut Allowance::default()))
-            .map(|recipients| recipients.into_iter().cloned().collect());
-        let recipients = match cheap {
-            Ok(recipients) => recipients,
-            Err(TooDear) => Box::pin(self.decide(tenant, std::slice::from_ref(&event))).await.concat(),
-        };
-        match urgent(&event, &recipients) {
-            Some(submission) => self.store.submit(submission).await.map(drop),
-            None => Ok(()),
-        }
-    }
-
-    /// As [`Self::report`], for news that the log carries as well, so that nobody need wait for it. News is
-    /// small and reaches only the operator's endpoints, so it is routed at once, which keeps it in order.
-    pub fn announce(&self, name: &str, payload: &serde_json::Value) {
-        let payload = payload.to_string();
-        let event = own_event(name, &payload, None);
-        let decision = self.router.read().decision(&event);
-        drop(urgent(&event, &decision.finish()).map(|submission| self.store.submit(submission)));
-    }
-}
-
-fn own_event<'a>(name: &str, payload: &'a str, tenant: Option<&'a str>) -> Draft<'a> {
-    let kind = format!("{OWN_PREFIX}{name}").into();
-    Draft { kind, payload, tenant: tenant.map(Into::into), ..Draft::default() }
-}
-
-/// `None` if there are no recipients.
-fn urgent(event: &Draft, recipients: &[QueueId]) -> Option<Submission> {
-    (!recipients.is_empty()).then(|| {
-        let mut submission = Submission::urgent();
-        submission.push(event, &Vec::from_iter(recipients));
-        submission
-    })
 }

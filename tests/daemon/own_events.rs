@@ -70,3 +70,46 @@ fn a_store_that_nears_max_size_is_reported() {
     assert_has(&wait_for_report(&watcher, "hookspool.storage.low")["reason"], "max_size");
     assert_has(daemon.cli("status").err, "storage is running low");
 }
+
+#[test]
+fn an_endpoints_life_is_told_with_its_tenant_and_metadata() {
+    let (gone, watcher) = (Receiver::answering(410), Receiver::ok());
+    let watching = "events = ['hookspool.endpoint.*']\nordered = true";
+    let daemon = Daemon::start(&format!("{PORTAL}{}", endpoint("watcher", &watcher.url, watching)));
+    let acme = daemon.tenant("acme", "");
+    let name =
+        acme.add(json!({ "url": gone.url, "events": ["*", "hookspool.*"], "metadata": { "shop": 7 } }));
+    let path = format!("/v1/endpoints/{name}");
+    for _ in 0..2 {
+        acme.ask(&format!("PATCH {path}"), json!({ "metadata": { "shop": 8 } })).expect(200);
+    }
+    daemon.send(json!({ "type": "a", "tenant": "acme", "payload": 1 }).to_string());
+    watcher.wait(3);
+    acme.ask(&format!("DELETE {path}"), "").expect(204);
+
+    let told = Value::from_iter(
+        watcher.wait(4).iter().map(|request| json!([request.json()["type"], request.json()["data"]])),
+    );
+    let about = |shop| json!({ "endpoint": name, "tenant": "acme", "metadata": { "shop": shop } });
+    let mut disabled = about(8);
+    disabled["reason"] = "HTTP 410 Gone".into();
+    assert_eq!(
+        told,
+        json!([
+            ["hookspool.endpoint.created", about(7)],
+            ["hookspool.endpoint.updated", about(8)],
+            ["hookspool.endpoint.disabled", disabled],
+            ["hookspool.endpoint.deleted", about(8)],
+        ])
+    );
+    assert_eq!(gone.count(), 1, "a tenant's endpoint gets none of them");
+}
+
+#[test]
+fn a_change_stands_when_there_is_no_room_for_its_event() {
+    let watcher = Receiver::ok();
+    let watching = endpoint("watcher", &watcher.url, "events = ['hookspool.endpoint.*']");
+    let daemon = Site::local(&format!("storage.min_free = '1000PB'\n{PORTAL}{watching}")).start();
+    let name = daemon.tenant("acme", "").add(json!({ "url": watcher.url }));
+    assert_has(daemon.wait_log("could not store the event hookspool.endpoint.created"), &name);
+}

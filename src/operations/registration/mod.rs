@@ -15,7 +15,7 @@ use super::conditions::entity_tag;
 pub(super) use super::endpoints::registered;
 use super::endpoints::{self, EndpointView, load};
 use super::{Action, Caller, Right, Scope};
-use crate::basics::name::QueueId;
+use crate::basics::name::{QueueId, Tenant};
 use crate::basics::text::{count, quoted};
 use crate::config::{Config, keys};
 use crate::daemon::Change;
@@ -23,6 +23,7 @@ use crate::delivery::Command;
 use crate::event::{Code, Refusal};
 use crate::format::{FORMATS, Format};
 use crate::registry::Kind;
+use crate::spool::about_endpoint;
 use crate::store::DeadChoice;
 
 const NAME_PREFIX: &str = "ep_";
@@ -265,11 +266,17 @@ pub async fn delete(caller: &Caller, name: String) -> Result<(), Refusal> {
 
 async fn remove(scope: &Scope, name: String) -> Result<(), Refusal> {
     let change = scope.begin_change(Some(&name)).await?;
-    if scope.is_operator() && scope.daemon.config().unusable.contains_key(&name) {
-        return change.commit((Kind::Endpoint, &name), None, None).await;
+    if let Some(unusable) = scope.daemon.config().unusable.get(&name).filter(|_| scope.is_operator()) {
+        change.commit((Kind::Endpoint, &name), None, None).await?;
+        if let Ok(name) = name.parse() {
+            let queue = QueueId::new(name, Tenant::only(unusable.tenant.as_deref()));
+            report(scope, "endpoint.deleted", &queue, &[]).await;
+        }
+        return Ok(());
     }
     let endpoint = registered(scope, &name).await?;
     change.commit((Kind::Endpoint, &name), None, None).await?;
+    report(scope, "endpoint.deleted", &endpoint.queue, &endpoint.metadata).await;
     if !scope.is_operator() {
         scope
             .blocking(move |Scope { daemon, .. }| {
@@ -283,7 +290,23 @@ async fn remove(scope: &Scope, name: String) -> Result<(), Refusal> {
 
 async fn save(scope: &Scope, change: Change<'_>, draft: Draft) -> Result<EndpointView, Refusal> {
     let Draft { registration, endpoint, generated_secret, warnings } = draft;
-    let name = endpoint.name.to_string();
-    change.commit((Kind::Endpoint, &name), Some(registration.to_toml()?), Some(Arc::new(endpoint))).await?;
+    let (name, keys, endpoint) = (endpoint.name.to_string(), registration.to_toml()?, Arc::new(endpoint));
+    let event = match scope.daemon.config().records.get(Kind::Endpoint, &name) {
+        None => Some("endpoint.created"),
+        Some(former) => (*former.value != *keys).then_some("endpoint.updated"),
+    };
+    change.commit((Kind::Endpoint, &name), Some(keys), Some(endpoint.clone())).await?;
+    if let Some(event) = event {
+        report(scope, event, &endpoint.queue, &endpoint.metadata).await;
+    }
     Ok(EndpointView { secret: generated_secret, warnings, ..endpoints::view(scope, name).await? })
+}
+
+/// The change has been made, so it stands even if its event cannot be stored.
+async fn report(scope: &Scope, event: &str, queue: &QueueId, metadata: &[(String, Value)]) {
+    let payload = about_endpoint(queue, metadata, &[]);
+    if let Err(refusal) = scope.daemon.spool.report_change(event, &payload).await {
+        let (endpoint, error) = (&**queue.endpoint(), refusal.message);
+        tracing::warn!(endpoint, error, "could not store the event hookspool.{event}");
+    }
 }
