@@ -140,7 +140,8 @@ impl Client {
                 wants_more = visit(item.get())?;
             }
             match page.next {
-                Some(next) if wants_more => cursor = next,
+                // A list that can be polled repeats its cursor at the end.
+                Some(next) if wants_more && next != cursor => cursor = next,
                 next => return Ok(next),
             }
         }

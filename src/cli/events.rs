@@ -7,6 +7,7 @@ use super::output::{self, bold};
 use super::{Globals, Outcome, flag_values};
 use crate::basics::text::{excerpt, printable};
 use crate::operations::event_list::{EventFilter, Routing, StateFilter};
+use crate::operations::event_walk::Order;
 use crate::operations::events::EventBody;
 use crate::operations::exchange::Exchange;
 use crate::operations::paging::When;
@@ -18,6 +19,7 @@ const MOST_RECIPIENTS: usize = 3;
 #[command(after_help = "\
 Examples:
   hookspool events --tenant acme --since 2h
+  hookspool events --tenant acme --search 'order 1042'
   hookspool events --state unrouted    What was queued for no endpoint")]
 pub struct Events {
     /// Only this tenant's events
@@ -38,7 +40,19 @@ pub struct Events {
     /// Only those accepted since a time, or a duration ago such as 2h
     #[arg(long, value_name = "WHEN", value_parser = flag_values::when)]
     since: Option<When>,
-    /// How many of the latest to list
+    /// Only those accepted before then
+    #[arg(long, value_name = "WHEN", value_parser = flag_values::when)]
+    until: Option<When>,
+    /// Only those with this ordering key
+    #[arg(long)]
+    key: Option<String>,
+    /// Only those with this text in their payload, in any case
+    #[arg(short = 'q', long, value_name = "TEXT", allow_hyphen_values = true)]
+    search: Option<String>,
+    /// Whether to take the newest that match, or the oldest
+    #[arg(long)]
+    order: Option<Order>,
+    /// How many to list
     #[arg(short = 'n', long, default_value_t = 50, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     limit: u32,
@@ -46,21 +60,33 @@ pub struct Events {
 
 impl Events {
     pub fn run(self, globals: &Globals) -> Outcome {
-        let Self { tenant, id, kind, endpoint, state, since, limit } = self;
-        let is_filtered = [&tenant, &id, &kind, &endpoint].iter().any(|text| text.is_some())
+        let Self { tenant, id, kind, endpoint, state, since, until, key, search, order, limit } = self;
+        let is_filtered = [&tenant, &id, &kind, &endpoint, &key, &search].iter().any(|text| text.is_some())
             || state.is_some()
-            || since.is_some();
+            || since.or(until).is_some();
         let (limit, mut items) = (limit as usize, Vec::new());
-        let filter =
-            EventFilter { tenant, id, kind, endpoint, state, since, limit: Some(limit), cursor: None };
+        let filter = EventFilter {
+            tenant,
+            id,
+            kind,
+            endpoint,
+            state,
+            since,
+            until,
+            key,
+            q: search,
+            order,
+            limit: Some(limit),
+            cursor: None,
+        };
         let mut next = Client::admin(globals)?.each_item("/v1/events", &filter, |item| {
             items.push(item.to_owned());
             Ok(items.len() < limit)
         })?;
-        if items.len() > limit {
-            // The cursor would skip what is cut here.
+        let order = order.unwrap_or_default();
+        if let Some(first_left_out) = items.get(limit) {
+            next = Some(order.cursor_at(parse::<Routing>(first_left_out)?.sequence).to_string());
             items.truncate(limit);
-            next = None;
         }
         if globals.json {
             return output::json(&format!(
@@ -72,8 +98,11 @@ impl Events {
         if items.is_empty() {
             return output::line(if is_filtered { "No events match these filters." } else { "No events." });
         }
+        if order == Order::Newest {
+            items.reverse();
+        }
         let mut rows = Vec::new();
-        for item in items.iter().rev() {
+        for item in &items {
             rows.push(row(parse(item)?, &parse(item)?));
         }
         output::table(["ACCEPTED", "EVENT", "TYPE", "TENANT", "WENT TO"], rows)

@@ -39,9 +39,15 @@ pub struct Log {
     /// Only those that ended this way
     #[arg(long)]
     outcome: Option<attempts::Outcome>,
+    /// Only those that were answered with this status
+    #[arg(long, value_name = "CODE")]
+    status: Option<u16>,
     /// Only those since a time, or a duration ago such as 2h
     #[arg(long, value_name = "WHEN", value_parser = flag_values::when)]
     since: Option<When>,
+    /// Only those before then
+    #[arg(long, value_name = "WHEN", value_parser = flag_values::when, conflicts_with = "follow")]
+    until: Option<When>,
     /// How many of the latest to list
     #[arg(short = 'n', long, default_value_t = 50, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
@@ -53,17 +59,20 @@ pub struct Log {
 
 impl Log {
     pub fn run(self, globals: &Globals) -> Outcome {
-        let Self { tenant, endpoint, event, outcome, since, limit, follow } = self;
+        let Self { tenant, endpoint, event, outcome, status, since, until, limit, follow } = self;
         let (client, limit) = (Client::admin(globals)?, limit as usize);
         let is_filtered = [&tenant, &endpoint, &event].iter().any(|text| text.is_some())
             || outcome.is_some()
-            || since.is_some();
+            || status.is_some()
+            || since.or(until).is_some();
         let mut query = AttemptQuery {
             tenant,
             endpoint,
             event,
             outcome,
+            status,
             since,
+            until,
             limit: Some(limit),
             ..AttemptQuery::default()
         };
@@ -128,7 +137,7 @@ fn row(attempt: &AttemptView) -> [String; 8] {
         printable(&attempt.endpoint).into(),
         printable(&carried).into(),
         excerpt(&attempt.kind, 40),
-        attempt.attempt.to_string(),
+        attempt.number().map_or("-".into(), |number| number.to_string()),
         output::state(attempt.outcome),
         attempt.duration(),
         printable(&attempt.result()).into(),
@@ -247,8 +256,9 @@ fn show_recipient(recipient: &Recipient, resent_at: Option<WallTime>) -> Outcome
         output::line(format!("  with the id {}", printable(wire_id)))?;
     }
     let row = |attempt: &AttemptView| {
-        let [when, .., number, outcome, took, answer] = row(attempt);
-        [format!("  try {number}"), when, outcome, took, answer, excerpt(attempt.response.trim(), 60)]
+        let [when, .., outcome, took, answer] = row(attempt);
+        let number = attempt.number().map_or("  -".into(), |number| format!("  try {number}"));
+        [number, when, outcome, took, answer, excerpt(attempt.response.trim(), 60)]
     };
     if attempts.is_empty() {
         Ok(())

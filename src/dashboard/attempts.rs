@@ -17,7 +17,9 @@ pub async fn page(visit: Visit) -> Response {
             (visit.owner_filters())
             (visit.filter("Event or batch", "event", "any"))
             (visit.choice_filter("Outcome", "outcome", Outcome::value_variants()))
+            (visit.filter("Status", "status", "any, or 500"))
             (visit.filter("Since", "since", "2h, or a time"))
+            (visit.filter("Until", "until", "now"))
             button { "Filter" }
         }
     };
@@ -30,7 +32,9 @@ async fn list(visit: &Visit) -> Result<Markup, Refusal> {
     let found = attempts::list(&visit.caller, page).await?;
     let link = |cursor| link_to("attempts", &AttemptQuery { cursor, ..query.clone() });
     Ok(html! {
-        @if found.items.is_empty() { (visit.empty_list("No attempts.")) } @else { (table(visit, &found.items, true)) }
+        @if !found.items.is_empty() { (table(visit, &found.items, true)) }
+        @else if found.next.is_some() { p.card.empty { "None so far. The next page looks further back." } }
+        @else { (visit.empty_list("No attempts.")) }
         (pager(query.cursor.as_ref().map(|_| link(None)), found.next.map(|next| link(Some(next)))))
     })
 }
@@ -50,7 +54,7 @@ pub fn table(visit: &Visit, attempts: &[AttemptView], with_endpoint: bool) -> Ma
                     @if with_tenants { td { (tenant_link(attempt.tenant.as_deref())) } }
                     td { (badge(attempt.outcome)) }
                     td { (time(attempt.time)) }
-                    td.number data-label="Try" { (attempt.attempt) }
+                    td.number data-label="Try" { @match attempt.number() { Some(number) => (number), None => "-" } }
                     td.number data-label="Took" { (attempt.duration()) }
                     td.wide { (answer(attempt)) }
                 } } }

@@ -1,5 +1,7 @@
 //! The events that are kept, with their filters.
 
+use std::time::{Duration, Instant};
+
 use axum::response::Response;
 use clap::ValueEnum;
 use maud::{Markup, html};
@@ -13,15 +15,21 @@ use crate::operations::event_list::{self, EventFilter, ListedEvent, RecipientSta
 
 const MOST_RECIPIENTS: usize = 3;
 
+/// A person would sooner wait this long than turn empty pages.
+const LONGEST_SEARCH: Duration = Duration::from_secs(2);
+
 pub async fn page(visit: Visit) -> Response {
     let head = html! {
         div.title { div { h1 { "Events" } p.muted { "What has happened, newest first, and where it went." } } }
         form.filters action="events" {
             (visit.owner_filters())
+            (visit.filter("Payload", "q", "any text in it"))
             (visit.filter("Id", "id", "any"))
+            (visit.filter("Key", "key", "any"))
             (visit.filter("Type", "type", "any, or order.*"))
             (visit.choice_filter("State", "state", StateFilter::value_variants()))
             (visit.filter("Since", "since", "2h, or a time"))
+            (visit.filter("Until", "until", "now"))
             button { "Filter" }
         }
     };
@@ -29,9 +37,12 @@ pub async fn page(visit: Visit) -> Response {
 }
 
 async fn list(visit: &Visit) -> Result<Markup, Refusal> {
-    let query = EventFilter { limit: None, ..visit.filters()? };
+    let query = EventFilter { limit: None, order: None, ..visit.filters()? };
     let page = EventFilter { limit: Some(PAGE_SIZE), ..query.clone() };
-    let found = event_list::list(&visit.caller, page).await?;
+    let (began, mut found) = (Instant::now(), event_list::list(&visit.caller, page.clone()).await?);
+    while found.items.is_empty() && found.next.is_some() && began.elapsed() < LONGEST_SEARCH {
+        found = event_list::list(&visit.caller, EventFilter { cursor: found.next, ..page.clone() }).await?;
+    }
     let link = |cursor| link_to("events", &EventFilter { cursor, ..query.clone() });
     Ok(html! {
         @if !found.items.is_empty() { (table(visit, &found.items)) }

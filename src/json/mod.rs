@@ -6,10 +6,12 @@ mod paths;
 mod peek;
 mod pretty;
 pub mod scan;
+mod search;
 mod style;
 
 pub use object::{ObjectWriter, write_string};
 pub use paths::PathIndex;
 pub use peek::{MAX_NESTING, child, elements, member, members, nests_deeper_than, path, scalar_text, string};
 pub use pretty::{indented, on_one_line};
+pub use search::Phrase;
 pub use style::Style;

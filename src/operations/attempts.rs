@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -15,6 +16,10 @@ use crate::store::{Attempt, Found, Runs, Search, Store, Verdict};
 
 /// A purge may cover millions.
 const MOST_LISTED_IDS: usize = 500;
+
+/// The stores cannot search by status, so attempts are looked at in steps, and a page may end early.
+const STEP: usize = 1024;
+const LONGEST_SEARCH: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -121,8 +126,16 @@ impl AttemptView {
         self.error.clone().or(self.status.map(|status| format!("HTTP {status}"))).unwrap_or_default()
     }
 
+    /// A purge makes no request, so it has no number.
+    pub fn number(&self) -> Option<u32> {
+        (self.outcome != Outcome::Purged).then_some(self.attempt)
+    }
+
     pub fn duration(&self) -> String {
-        crate::basics::units::show_duration(std::time::Duration::from_millis(self.duration_ms.ceil() as u64))
+        if self.outcome == Outcome::Purged {
+            return "-".into();
+        }
+        crate::basics::units::show_duration(Duration::from_millis(self.duration_ms.ceil() as u64))
     }
 }
 
@@ -137,8 +150,13 @@ pub struct AttemptQuery {
     pub event: Option<String>,
     #[param(inline)]
     pub outcome: Option<Outcome>,
+    /// The status of the response.
+    pub status: Option<u16>,
     #[param(value_type = Option<String>)]
     pub since: Option<When>,
+    /// Only those before then.
+    #[param(value_type = Option<String>)]
+    pub until: Option<When>,
     /// Only entries with a greater `serial`.
     pub after: Option<u64>,
     pub limit: Option<usize>,
@@ -157,7 +175,7 @@ pub(super) fn has_any(scope: &Scope, name: &str) -> Result<bool, Refusal> {
     Ok(!scope.daemon.store.attempts(&search)?.is_empty())
 }
 
-/// Attempts, newest first.
+/// Attempts, newest first. With `status`, a page may be short and still have a `next`.
 pub async fn list(caller: &Caller, query: AttemptQuery) -> Result<Page<AttemptView>, Refusal> {
     let scope = caller.admit(Right::Read)?;
     let size = page_size(query.limit)?;
@@ -165,9 +183,10 @@ pub async fn list(caller: &Caller, query: AttemptQuery) -> Result<Page<AttemptVi
         tenant: scope.narrow(query.tenant)?,
         verdicts: verdicts(query.outcome),
         since: query.since.map(|since| since.0),
+        until: query.until.map(|until| until.0),
         after_serial: query.after,
         before_serial: query.cursor.map(|cursor| cursor.parse().map_err(|_| bad_cursor())).transpose()?,
-        limit: size + 1,
+        limit: if query.status.is_some() { STEP } else { size + 1 },
         ..scope.search()
     };
     scope
@@ -179,18 +198,39 @@ pub async fn list(caller: &Caller, query: AttemptQuery) -> Result<Page<AttemptVi
             }
             search.endpoint =
                 query.endpoint.as_deref().map(|name| scope.name_in_history(name)).transpose()?;
-            let mut found = store.attempts(&search)?;
+            let (found, next) = find(store, search, query.status, size)?;
             // The history outlives an endpoint, so an unknown name is an error only if nothing has it.
             if let Some(name) = query.endpoint.filter(|_| found.is_empty())
                 && !has_any(scope, &name)?
             {
                 scope.queue(&name)?;
             }
-            let next = (found.len() > size).then(|| found[size - 1].serial.to_string());
-            found.truncate(size);
             let items =
                 found.into_iter().map(|found| AttemptView::found(store, found)).collect::<Result<_, _>>()?;
-            Ok(Page { items, next })
+            Ok(Page { items, next: next.map(|serial| serial.to_string()) })
         })
         .await
+}
+
+/// Up to `size` attempts, and the serial before which there may be more.
+fn find(
+    store: &dyn Store,
+    mut search: Search,
+    status: Option<u16>,
+    size: usize,
+) -> io::Result<(Vec<Found>, Option<u64>)> {
+    let (began, mut found) = (Instant::now(), Vec::new());
+    loop {
+        let step = store.attempts(&search)?;
+        search.before_serial = step.last().filter(|_| step.len() == search.limit).map(|last| last.serial);
+        found.extend(step.into_iter().filter(|found| status.is_none() || found.attempt.status == status));
+        if found.len() > size {
+            found.truncate(size);
+            let next = found.last().map(|last| last.serial);
+            return Ok((found, next));
+        }
+        if search.before_serial.is_none() || began.elapsed() > LONGEST_SEARCH {
+            return Ok((found, search.before_serial));
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! The events that are kept, newest first.
+//! Lists and searches the events that are kept.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -9,12 +9,14 @@ use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::event_walk::{Order, Period, Walk};
 use super::events::{EventBody, Progress};
 use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::{Caller, Right, Scope, attempts};
 use crate::basics::name::plain_name;
 use crate::basics::time::WallTime;
 use crate::event::{Code, Event, Refusal, Seq};
+use crate::json::Phrase;
 use crate::routing::{matches_pattern, shortest_pattern};
 use crate::store::{Among, Delivery, Found, Place, QueueReport, Runs, Search, Verdict};
 
@@ -67,6 +69,16 @@ pub struct EventFilter {
     /// Only those accepted since then.
     #[param(value_type = Option<String>)]
     pub since: Option<When>,
+    /// Only those accepted before then.
+    #[param(value_type = Option<String>)]
+    pub until: Option<When>,
+    /// All that have this ordering key.
+    pub key: Option<String>,
+    /// Text in the payload, in any case.
+    pub q: Option<String>,
+    /// With `oldest`, the last page's `next` leads to the events that are accepted later.
+    #[param(inline)]
+    pub order: Option<Order>,
     pub limit: Option<usize>,
     pub cursor: Option<String>,
 }
@@ -106,7 +118,8 @@ impl EventFilter {
         let spans_queues = scope.is_operator() && self.tenant.is_some() && queue.is_none();
         let owner = queue.as_ref().and_then(|queue| queue.id.tenant().name()).filter(|owner| *owner != "*");
         let is_of_former_endpoint = self.endpoint.is_some() && queue.is_none();
-        match self.state.filter(|_| !spans_queues && !is_of_former_endpoint) {
+        let is_newest_first = self.order != Some(Order::Oldest);
+        match self.state.filter(|_| is_newest_first && !spans_queues && !is_of_former_endpoint) {
             Some(StateFilter::Pending) => holding(|queue| queue.pending > 0).map(Among::PendingIn),
             Some(StateFilter::Retrying) => holding(|queue| queue.retrying > 0).map(Among::PendingIn),
             Some(StateFilter::Dead) => holding(|queue| queue.dead > 0).map(Among::DeadIn),
@@ -118,9 +131,11 @@ impl EventFilter {
         }
     }
 
-    fn passes(&self, event: &Event) -> bool {
+    fn passes(&self, event: &Event, phrase: Option<&Phrase>) -> bool {
         self.tenant.as_deref().is_none_or(|tenant| event.tenant == Some(tenant))
             && self.kind.as_deref().is_none_or(|pattern| matches_pattern(pattern, event.kind))
+            && self.key.as_deref().is_none_or(|key| event.key == Some(key))
+            && phrase.is_none_or(|phrase| phrase.is_in(event.payload))
     }
 
     /// Leaves out the events that cannot be in `state`, which costs less than asking each of their queues.
@@ -152,7 +167,7 @@ impl EventFilter {
     }
 }
 
-/// The events that are kept, routed or not, newest first. A page may be short and still have a `next`.
+/// The events that are kept, routed or not. A page may be short and still have a `next`.
 pub async fn list(caller: &Caller, filter: EventFilter) -> Result<Page<ListedEvent>, Refusal> {
     let scope = caller.admit(Right::Read)?;
     let kind = filter.kind.as_deref().map(shortest_pattern);
@@ -182,23 +197,28 @@ fn page(
 ) -> Result<Page<ListedEvent>, Refusal> {
     let (store, size, among) = (&scope.daemon.store, page_size(filter.limit)?, filter.among(scope, queue)?);
     let with_id = filter.id.as_deref().map(|id| scope.events_with_id(id)).transpose()?;
-    let mut before = filter.cursor.as_deref().map_or(Ok(Seq::MAX), str::parse).map_err(|_| bad_cursor())?;
+    let period = Period { since: filter.since.map(|when| when.0), until: filter.until.map(|when| when.0) };
+    let walk = Walk { store: &**store, order: filter.order.unwrap_or_default(), period, among, with_id };
+    let (phrase, can_grow) = (filter.q.as_deref().map(Phrase::new), walk.can_grow());
+    let mut cursor = match &filter.cursor {
+        Some(cursor) => cursor.parse().map_err(|_| bad_cursor())?,
+        None => walk.first_cursor()?,
+    };
     let (mut items, mut bytes, mut effort) = (Vec::new(), 0, Effort::new(size));
     while !effort.is_spent() {
-        let candidates = match &with_id {
-            Some(events) => last_before(events, before, effort.step),
-            None => store.events_before(&among, before, effort.step)?,
-        };
+        let candidates = walk.step(cursor, effort.step)?;
+        if candidates.is_empty() {
+            return Ok(Page { items, next: can_grow.then(|| cursor.to_string()) });
+        }
         // A tenant's events lie far apart, so a second read costs as much as the first.
-        let (mut held, mut held_bytes, mut passing, mut has_older) =
+        let (mut held, mut held_bytes, mut passing, mut has_ended) =
             (HashMap::new(), 0, Runs::default(), false);
         let lists_all_passing = filter.state.is_none() && filter.endpoint.is_none();
         store.read_events(&candidates, &mut |event| {
             effort.events += 1;
             effort.bytes += event.size() as u64;
-            if filter.since.is_some_and(|since| event.accepted_at < since.0) {
-                has_older = true;
-            } else if filter.passes(event) {
+            has_ended |= walk.ends_at(event.accepted_at);
+            if period.contains(event.accepted_at) && filter.passes(event, phrase.as_ref()) {
                 passing.push(event.seq..event.seq + 1);
                 if lists_all_passing && held_bytes < MOST_PAGE_BYTES {
                     held_bytes += event.size();
@@ -206,15 +226,17 @@ fn page(
                 }
             }
         })?;
-        for (seq, recipients) in
-            recipients(scope, &filter.narrow_by_history(scope, passing)?)?.into_iter().rev()
-        {
+        let mut routed = recipients(scope, &filter.narrow_by_history(scope, passing)?)?;
+        if walk.order == Order::Newest {
+            routed.reverse();
+        }
+        for (seq, recipients) in routed {
             effort.bytes += BYTES_PER_RECIPIENT * recipients.len() as u64;
             if !filter.passes_with(&recipients) {
                 continue;
             }
             if items.len() == size || bytes >= MOST_PAGE_BYTES {
-                return Ok(Page { items, next: Some((seq + 1).to_string()) });
+                return Ok(Page { items, next: Some(walk.order.cursor_at(seq).to_string()) });
             }
             let mut found = held.remove(&seq);
             if found.is_none() {
@@ -226,18 +248,13 @@ fn page(
                     .push(ListedEvent { event, routing: Routing { accepted_at, sequence: seq, recipients } });
             }
         }
-        if candidates.is_empty() || has_older {
+        if has_ended {
             return Ok(Page { items, next: None });
         }
-        before = candidates.span().start;
+        cursor = walk.cursor_after(&candidates);
         effort.adjust_step();
     }
-    Ok(Page { items, next: Some(before.to_string()) })
-}
-
-fn last_before(events: &Runs, before: Seq, most: u64) -> Runs {
-    let earlier = Vec::from_iter(events.seqs().take_while(|seq| *seq < before));
-    earlier[earlier.len().saturating_sub(most as usize)..].iter().copied().collect()
+    Ok(Page { items, next: Some(cursor.to_string()) })
 }
 
 /// What is listed of an event besides its recipients.

@@ -15,6 +15,7 @@ pub mod dead;
 pub mod endpoints;
 pub mod event_list;
 pub mod event_types;
+pub mod event_walk;
 pub mod events;
 pub mod exchange;
 pub mod labels;

@@ -50,6 +50,16 @@ impl Runs {
         parts.take_while(|part| !part.is_empty())
     }
 
+    pub fn first(&self, most: u64) -> Self {
+        self.seqs().take(most as usize).collect()
+    }
+
+    pub fn last(&self, most: u64) -> Self {
+        let newest_first = self.runs().iter().rev().flat_map(|run| run.clone().rev());
+        let from = newest_first.take(most as usize).last().unwrap_or(Seq::MAX);
+        self.within(&(from..Seq::MAX)).collect()
+    }
+
     /// Those that are among `others` too. `None` stands for all events.
     pub fn among(self, others: Option<&Self>) -> Self {
         match others {

@@ -2,11 +2,11 @@
 
 use crate::support::*;
 
-fn column(page: &Value, key: &str) -> Vec<String> {
+pub fn column(page: &Value, key: &str) -> Vec<String> {
     page["items"].as_array().unwrap().iter().map(|item| item[key].as_str().unwrap().to_owned()).collect()
 }
 
-fn all_pages(daemon: &Daemon, path: &str, key: &str) -> Vec<String> {
+pub fn all_pages(daemon: &Daemon, path: &str, key: &str) -> Vec<String> {
     let (mut all, mut cursor) = (Vec::new(), String::new());
     loop {
         let page = daemon.get(&format!("{path}&cursor={cursor}"));

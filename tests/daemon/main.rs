@@ -41,6 +41,7 @@ mod producers;
 mod receivers;
 mod registration;
 mod reload;
+mod search;
 mod shared_ids;
 mod templates;
 mod tenants;

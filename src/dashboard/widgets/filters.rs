@@ -15,11 +15,17 @@ use crate::operations::endpoints;
 /// Parameters that choose a page of a list, and not what is in it.
 const PAGING: [&str; 3] = ["cursor", "limit", "skip"];
 
+/// Spaces around these come from pasting. Those around an id or a key may belong to it.
+const TRIMMED: [&str; 3] = ["endpoint", "q", "status"];
+
 impl Visit {
     /// Without the blank ones.
     fn parameters(&self) -> impl Iterator<Item = (String, String)> {
         let query = self.here.split_once('?').map_or("", |(_, query)| query);
-        url::form_urlencoded::parse(query.as_bytes()).into_owned().filter(|(_, value)| !value.is_empty())
+        url::form_urlencoded::parse(query.as_bytes()).filter_map(|(key, value)| {
+            let value = if TRIMMED.contains(&&*key) { value.trim() } else { &value };
+            (!value.is_empty()).then(|| (key.to_string(), value.to_owned()))
+        })
     }
 
     fn typed(&self, name: &str) -> Option<String> {

@@ -104,6 +104,7 @@ pub struct Search {
     pub delivery_id: Option<String>,
     pub verdicts: Vec<Verdict>,
     pub since: Option<WallTime>,
+    pub until: Option<WallTime>,
     pub before_serial: Option<u64>,
     pub after_serial: Option<u64>,
     pub limit: usize,

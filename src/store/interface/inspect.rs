@@ -33,6 +33,10 @@ pub trait Inspect {
     /// may have been reclaimed.
     fn events_before(&self, among: &Among, before: Seq, most: u64) -> io::Result<Runs>;
 
+    /// As [`Self::events_before`], for the first events from `from` on, of one tenant or of all. No event that is
+    /// stored later comes before the last of them.
+    fn events_from(&self, tenant: Option<&str>, from: Seq, most: u64) -> io::Result<Runs>;
+
     /// Those of `events` that went to an endpoint, and that it may have.
     fn routed_to(&self, name: &str, events: &Runs) -> io::Result<Runs>;
 

@@ -1,4 +1,4 @@
-//! Finds events newest first.
+//! Finds events newest first, or oldest first.
 
 use std::io;
 
@@ -17,12 +17,32 @@ impl LocalStore {
             Among::All => {
                 let segments = self.journal.segments();
                 let mut stretches = segments.iter().map(|segment| overlap(&segment.seqs, &(0..before)));
-                Ok(last(stretches.rfind(|stretch| !stretch.is_empty()).into_iter().collect(), most))
+                Ok(Runs::from_iter(stretches.rfind(|stretch| !stretch.is_empty())).last(most))
             }
-            Among::OfTenant(tenant) => self.tenant_events(tenant, before, most),
+            Among::OfTenant(tenant) => self.tenant_events(tenant, 0..before, most),
             Among::PendingIn(queues) => self.held_before(queues, Part::Pending, before, most),
             Among::DeadIn(queues) => self.held_before(queues, Part::Dead, before, most),
         }
+    }
+
+    pub(super) fn oldest_events(&self, tenant: Option<&str>, mut from: Seq, most: u64) -> io::Result<Runs> {
+        let end = self.inbox.end();
+        let Some(tenant) = tenant else {
+            let segments = self.journal.segments();
+            let mut stretches = segments.iter().map(|segment| overlap(&segment.seqs, &(from..end)));
+            return Ok(Runs::from_iter(stretches.find(|stretch| !stretch.is_empty())).first(most));
+        };
+        // The timeline is read backwards, so it steps on by ever longer stretches.
+        let (mut found, mut stride) = (Runs::default(), most.max(1));
+        while from < end && found.count() < most {
+            let stretch = from..from.saturating_add(stride).min(end);
+            self.tenant_events(tenant, stretch.clone(), u64::MAX)?
+                .runs()
+                .iter()
+                .for_each(|run| found.push(run.clone()));
+            (from, stride) = (stretch.end, stride.saturating_mul(8));
+        }
+        Ok(found.first(most))
     }
 
     /// Queues are read forwards, so it steps back by ever longer stretches.
@@ -35,17 +55,11 @@ impl LocalStore {
                 while !within.is_empty() {
                     runs.extend_from_slice(self.next_page(queue, part, &mut within)?.1.events().runs());
                     // A stretch may hold a whole backlog, of which only the end is wanted.
-                    runs = last(Runs::from_unsorted(runs), most).runs().to_vec();
+                    runs = Runs::from_unsorted(runs).last(most).runs().to_vec();
                 }
             }
             (found, before, stride) = (Runs::from_unsorted(runs), from, stride.saturating_mul(8));
         }
-        Ok(last(found, most))
+        Ok(found.last(most))
     }
-}
-
-fn last(events: Runs, most: u64) -> Runs {
-    let newest_first = events.runs().iter().rev().flat_map(|run| run.clone().rev());
-    let from = newest_first.take(most as usize).last().unwrap_or(Seq::MAX);
-    events.within(&(from..Seq::MAX)).collect()
 }

@@ -116,6 +116,10 @@ impl Inspect for LocalStore {
         self.newest_events(among, before, most)
     }
 
+    fn events_from(&self, tenant: Option<&str>, from: Seq, most: u64) -> io::Result<Runs> {
+        self.oldest_events(tenant, from, most)
+    }
+
     fn routed_to(&self, name: &str, events: &Runs) -> io::Result<Runs> {
         let queue = self.queue_called(name);
         let (endpoint, tenant) =

@@ -56,7 +56,7 @@ impl Operate for LocalStore {
     fn settled_events(&self, queue: &QueueId, is_wanted: &dyn Fn(&Event) -> bool) -> io::Result<Runs> {
         let queued = 0..self.queued_end()?;
         let candidates = match queue.tenant() {
-            Tenant::One(tenant) => self.tenant_events(tenant, queued.end, u64::MAX)?,
+            Tenant::One(tenant) => self.tenant_events(tenant, 0..queued.end, u64::MAX)?,
             _ => self.journal.segments().iter().map(|segment| overlap(&segment.seqs, &queued)).collect(),
         };
         let mut settled = Runs::default();

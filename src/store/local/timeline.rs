@@ -33,18 +33,22 @@ impl TimelineWriter {
 }
 
 impl LocalStore {
-    /// The last `most` of a tenant's events before `before`. Some may have been reclaimed.
-    pub(super) fn tenant_events(&self, tenant: &str, before: Seq, mut most: u64) -> io::Result<Runs> {
-        let (mut runs, mut before) = (Vec::new(), before.min(self.inbox.end()));
+    /// The last `most` of a tenant's events in a stretch. Some may have been reclaimed.
+    pub(super) fn tenant_events(&self, tenant: &str, within: Range<Seq>, mut most: u64) -> io::Result<Runs> {
+        let (mut runs, mut before) = (Vec::new(), within.end);
         let from = Key { hash: self.folder.salt.hash([tenant.as_bytes()]), rank: !before.saturating_sub(1) };
         self.timeline.scan(from, u64::MAX, |entry| {
             let end = entry.value.min(before);
-            let run = entry.seq.max(end.saturating_sub(most))..end;
+            let run = entry.seq.max(end.saturating_sub(most)).max(within.start)..end;
             if !run.is_empty() {
                 (most, before) = (most - (run.end - run.start), run.start);
                 runs.push(run);
             }
-            if most == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            if most == 0 || entry.seq <= within.start {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
         })?;
         Ok(runs.into_iter().rev().collect())
     }

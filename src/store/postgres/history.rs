@@ -126,7 +126,7 @@ fn select(search: &Search, is_success: bool) -> Statement<'_> {
             concat!(
                 "SELECT serial, body FROM ",
                 $source,
-                " AND is_success = $1 AND serial < $2 AND serial > $3 AND verdict = ANY ($4) AND at >= $5
+                " AND is_success = $1 AND serial < $2 AND serial > $3 AND verdict = ANY ($4) AND at >= $5 AND at < $10
                   AND ($6::text IS NULL OR endpoint = $6) AND ($7::text IS NULL OR tenant = $7)
                   AND ($8::bytea IS NULL OR delivery_id = $8) ORDER BY serial DESC LIMIT $9"
             )
@@ -134,7 +134,7 @@ fn select(search: &Search, is_success: bool) -> Statement<'_> {
     }
     let text = match search {
         Search { events: Some(_), .. } => from!(
-            "(SELECT DISTINCT ON (serial) found.* FROM unnest($10::int8[], $11::int8[]) run (start, stop), LATERAL (
+            "(SELECT DISTINCT ON (serial) found.* FROM unnest($11::int8[], $12::int8[]) run (start, stop), LATERAL (
                   SELECT * FROM attempts WHERE first_seq = last_seq AND first_seq >= start AND first_seq < stop
                   UNION ALL SELECT * FROM attempts
                   WHERE first_seq < last_seq AND int8range(first_seq, last_seq, '[]') && int8range(start, stop)
@@ -156,6 +156,7 @@ fn select(search: &Search, is_success: bool) -> Statement<'_> {
         search.tenant.as_deref().map(tenant_text),
         search.delivery_id.as_deref().map(str::as_bytes),
         bigint(search.limit as u64),
+        search.until.map_or(i64::MAX, |until| until.as_millis()),
     );
     if let Some(events) = &search.events {
         let (starts, ends) = bounds(events.runs());

@@ -81,6 +81,21 @@ impl Inspect for PostgresStore {
         Ok(rows.iter().rev().map(|row| unsigned(row, 0)).collect())
     }
 
+    fn events_from(&self, tenant: Option<&str>, from: Seq, most: u64) -> io::Result<Runs> {
+        let (from, most) = (bigint(from), bigint(most));
+        let rows = self.block_on(async |connection| match tenant {
+            None => {
+                let select = "SELECT seq FROM events WHERE seq >= $1 ORDER BY seq LIMIT $2";
+                connection.query(select, &[&from, &most]).await
+            }
+            Some(tenant) => {
+                let select = "SELECT seq FROM events WHERE tenant = $3 AND seq >= $1 ORDER BY seq LIMIT $2";
+                connection.query(select, &[&from, &most, &tenant_text(tenant)]).await
+            }
+        })?;
+        Ok(rows.iter().map(|row| unsigned(row, 0)).collect())
+    }
+
     fn routed_to(&self, name: &str, events: &Runs) -> io::Result<Runs> {
         self.block_on(async |connection| {
             let (queue, mut routed) = (queue_called(connection, name).await?, Vec::new());

@@ -67,7 +67,7 @@ macro_rules! shared_tests {
             scenarios::a_stuck_key_holds_up_no_other_also_after_a_restart_and_then_drains_in_order,
             scenarios::a_probe_from_anywhere_in_a_backlog_gets_only_the_first_event_of_a_key,
             scenarios::a_repeat_has_the_same_tenant_id_and_type_and_other_events_with_the_id_are_marked,
-            scenarios::a_tenants_events_are_listed_newest_first,
+            scenarios::a_tenants_events_are_listed_in_either_order,
             scenarios::a_tenant_may_have_any_character,
         );
     };

@@ -92,7 +92,7 @@ pub fn a_repeat_has_the_same_tenant_id_and_type_and_other_events_with_the_id_are
     assert_eq!((clashes.len(), clashes[4]), (5, IdClash::default()));
 }
 
-pub fn a_tenants_events_are_listed_newest_first<S: Subject>() {
+pub fn a_tenants_events_are_listed_in_either_order<S: Subject>() {
     let mut subject = S::new(Limits { min_free: 0, max_size: 200_000, ..Limits::default() });
     let is_small = |seq: &Seq| seq % 100 < 3;
     for first in (1..=3000).step_by(150) {
@@ -113,10 +113,27 @@ pub fn a_tenants_events_are_listed_newest_first<S: Subject>() {
             before = page.span().start;
         }
     };
+    let list_forwards = |store: &dyn Store, tenant, mut from| {
+        let mut seqs = Vec::new();
+        loop {
+            let page = store.events_from(tenant, from, 40).unwrap();
+            if page.is_empty() {
+                return seqs;
+            }
+            assert!(page.count() <= 40);
+            seqs.extend(page.seqs());
+            from = page.span().end;
+        }
+    };
     for how in [Restart::Killed, Restart::Rebuilt] {
         subject.reclaim();
         subject.restart(how);
         let store = &*subject.store();
+        assert_eq!(list_forwards(store, Some("small"), 0), Vec::from_iter((1..=3000).filter(is_small)));
+        let large = Vec::from_iter((777..=3000).filter(|seq| !is_small(seq)));
+        assert_eq!(list_forwards(store, Some("large"), 777), large);
+        assert_eq!(list_forwards(store, None, 777), Vec::from_iter(777..=3000));
+        assert!(list_forwards(store, Some("small"), Seq::MAX).is_empty());
         assert_eq!(list(store, "small", Seq::MAX), Vec::from_iter((1..=3000).rev().filter(is_small)));
         assert_eq!(list(store, "large", 777), Vec::from_iter((1..777).rev().filter(|seq| !is_small(seq))));
     }

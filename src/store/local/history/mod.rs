@@ -242,5 +242,6 @@ impl Search {
             && self.delivery_id.as_ref().is_none_or(|id| *id == attempt.delivery_id)
             && self.verdicts.contains(&attempt.verdict)
             && self.since.is_none_or(|since| attempt.at >= since)
+            && self.until.is_none_or(|until| attempt.at < until)
     }
 }
