@@ -19,7 +19,7 @@ pub async fn page(visit: Visit) -> Response {
             (visit.choice_filter("Outcome", "outcome", Outcome::value_variants()))
             (visit.filter("Status", "status", "any, or 500"))
             (visit.filter("Since", "since", "2h, or a time"))
-            (visit.filter("Until", "until", "now"))
+            (visit.filter("Until", "until", "1h, or a time"))
             button { "Filter" }
         }
     };

@@ -29,7 +29,7 @@ pub async fn page(visit: Visit) -> Response {
             (visit.filter("Type", "type", "any, or order.*"))
             (visit.choice_filter("State", "state", StateFilter::value_variants()))
             (visit.filter("Since", "since", "2h, or a time"))
-            (visit.filter("Until", "until", "now"))
+            (visit.filter("Until", "until", "1h, or a time"))
             button { "Filter" }
         }
     };

@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::paging::{Page, When, bad_cursor, page_size};
@@ -151,6 +151,7 @@ pub struct AttemptQuery {
     #[param(inline)]
     pub outcome: Option<Outcome>,
     /// The status of the response.
+    #[serde(default, deserialize_with = "status_code")]
     pub status: Option<u16>,
     #[param(value_type = Option<String>)]
     pub since: Option<When>,
@@ -161,6 +162,11 @@ pub struct AttemptQuery {
     pub after: Option<u64>,
     pub limit: Option<usize>,
     pub cursor: Option<String>,
+}
+
+fn status_code<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u16>, D::Error> {
+    Option::deserialize(deserializer)
+        .map_err(|_| serde::de::Error::custom("`status` must be one code, such as 500"))
 }
 
 pub(super) fn verdicts(wanted: Option<Outcome>) -> Vec<Verdict> {

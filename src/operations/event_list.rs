@@ -9,7 +9,7 @@ use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::event_walk::{Order, Period, Walk};
+use super::event_walk::{Cursor, Order, Period, Walk};
 use super::events::{EventBody, Progress};
 use super::paging::{MOST_PAGE_BYTES, Page, When, bad_cursor, page_size};
 use super::{Caller, Right, Scope, attempts};
@@ -197,18 +197,19 @@ fn page(
 ) -> Result<Page<ListedEvent>, Refusal> {
     let (store, size, among) = (&scope.daemon.store, page_size(filter.limit)?, filter.among(scope, queue)?);
     let with_id = filter.id.as_deref().map(|id| scope.events_with_id(id)).transpose()?;
-    let period = Period { since: filter.since.map(|when| when.0), until: filter.until.map(|when| when.0) };
+    let given = filter.cursor.as_deref().map(str::parse::<Cursor>).transpose().map_err(|()| bad_cursor())?;
+    let asked = Period { since: filter.since.map(|when| when.0), until: filter.until.map(|when| when.0) };
+    let period = given.as_ref().and_then(|cursor| cursor.period).unwrap_or(asked);
     let walk = Walk { store: &**store, order: filter.order.unwrap_or_default(), period, among, with_id };
-    let (phrase, can_grow) = (filter.q.as_deref().map(Phrase::new), walk.can_grow());
-    let mut cursor = match &filter.cursor {
-        Some(cursor) => cursor.parse().map_err(|_| bad_cursor())?,
-        None => walk.first_cursor()?,
-    };
+    let phrase = filter.q.as_deref().map(Phrase::new);
+    let mut cursor = given.map_or_else(|| walk.first_cursor(), |cursor| Ok(cursor.seq))?;
     let (mut items, mut bytes, mut effort) = (Vec::new(), 0, Effort::new(size));
     while !effort.is_spent() {
         let candidates = walk.step(cursor, effort.step)?;
         if candidates.is_empty() {
-            return Ok(Page { items, next: can_grow.then(|| cursor.to_string()) });
+            // Even after `until` an event may still be on its way to the disk.
+            let next = (walk.order == Order::Oldest).then(|| walk.cursor_text(cursor));
+            return Ok(Page { items, next });
         }
         // A tenant's events lie far apart, so a second read costs as much as the first.
         let (mut held, mut held_bytes, mut passing, mut has_ended) =
@@ -236,7 +237,7 @@ fn page(
                 continue;
             }
             if items.len() == size || bytes >= MOST_PAGE_BYTES {
-                return Ok(Page { items, next: Some(walk.order.cursor_at(seq).to_string()) });
+                return Ok(Page { items, next: Some(walk.cursor_text(walk.order.cursor_at(seq))) });
             }
             let mut found = held.remove(&seq);
             if found.is_none() {
@@ -254,7 +255,7 @@ fn page(
         cursor = walk.cursor_after(&candidates);
         effort.adjust_step();
     }
-    Ok(Page { items, next: Some(cursor.to_string()) })
+    Ok(Page { items, next: Some(walk.cursor_text(cursor)) })
 }
 
 /// What is listed of an event besides its recipients.

@@ -1,6 +1,7 @@
 //! Steps through the stored events in either order, from a cursor or a time.
 
 use std::io;
+use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -49,6 +50,28 @@ impl Period {
 
     fn ends_well_before(&self, time: WallTime) -> bool {
         self.until.is_some_and(|until| time - CLOCK_SKEW > until)
+    }
+}
+
+/// Oldest first, a cursor keeps its period. A time such as `2h` would move on between two polls, and past events.
+pub(super) struct Cursor {
+    pub seq: Seq,
+    pub period: Option<Period>,
+}
+
+impl FromStr for Cursor {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let time = |text: &str| {
+            (!text.is_empty()).then(|| text.parse().map(WallTime::from_millis)).transpose().map_err(drop)
+        };
+        let (seq, period) = match Vec::from_iter(text.split('_'))[..] {
+            [seq] => (seq, None),
+            [seq, since, until] => (seq, Some(Period { since: time(since)?, until: time(until)? })),
+            _ => return Err(()),
+        };
+        Ok(Self { seq: seq.parse().map_err(drop)?, period })
     }
 }
 
@@ -115,8 +138,14 @@ impl Walk<'_> {
         }
     }
 
-    /// Whether events that are yet to be accepted may continue it.
-    pub fn can_grow(&self) -> bool {
-        self.order == Order::Oldest && !self.ends_at(WallTime::now())
+    /// As [`Cursor`] reads it.
+    pub fn cursor_text(&self, seq: Seq) -> String {
+        let Period { since, until } = self.period;
+        if self.order == Order::Newest || since.or(until).is_none() {
+            return seq.to_string();
+        }
+        let [since, until] =
+            [since, until].map(|time| time.map(|time| time.as_millis().to_string()).unwrap_or_default());
+        format!("{seq}_{since}_{until}")
     }
 }

@@ -72,7 +72,7 @@ fn a_full_backlog_that_skips_lets_the_others_have_the_event_and_says_so() {
     wait_until("the announcement", || !watcher.requests().is_empty());
     assert_eq!(
         watcher.requests()[0].json()["data"],
-        json!({ "endpoint": "full", "skipped": 2, "refused": 0 })
+        json!({ "endpoint": "full", "tenant": "a", "skipped": 2, "refused": 0 })
     );
     daemon.wait_status("other", json!({ "delivered": 4 }));
     let payload = json!("x".repeat(10_000)).to_string();

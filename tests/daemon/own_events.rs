@@ -106,6 +106,19 @@ fn an_endpoints_life_is_told_with_its_tenant_and_metadata() {
 }
 
 #[test]
+fn a_change_of_tenant_names_both() {
+    let watcher = Receiver::ok();
+    let watching = endpoint("watcher", &watcher.url, "events = ['hookspool.endpoint.updated']");
+    let daemon = Daemon::start(&format!("{PORTAL}{watching}"));
+    daemon.admin("PUT /v1/endpoints/crm", json!({ "url": watcher.url, "tenant": "a" })).expect(201);
+    daemon.admin("PATCH /v1/endpoints/crm", json!({ "tenant": "b" })).expect(200);
+    assert_eq!(
+        wait_for_report(&watcher, "hookspool.endpoint.updated"),
+        json!({ "endpoint": "crm", "tenant": "b", "former_tenant": "a" })
+    );
+}
+
+#[test]
 fn a_change_stands_when_there_is_no_room_for_its_event() {
     let watcher = Receiver::ok();
     let watching = endpoint("watcher", &watcher.url, "events = ['hookspool.endpoint.*']");

@@ -125,6 +125,18 @@ fn a_tenant_that_polls_gets_each_event_once_through_a_crowd_and_a_crash() {
 }
 
 #[test]
+fn a_poll_keeps_the_period_that_it_began_with() {
+    let daemon = Daemon::start("");
+    let get = |path: &str| daemon.get(path);
+    assert!(get("/v1/events?order=oldest&until=1h")["next"].is_string(), "a slow commit may yet add to it");
+    let (_, cursor) = poll(get, "since=50ms", String::new());
+    daemon.send(event("late"));
+    wait_until("the period to move on", || column(&get("/v1/events?since=50ms"), "id").is_empty());
+    assert_eq!(poll(get, "since=50ms", cursor).0, ["late"]);
+    daemon.admin("GET /v1/events?order=oldest&cursor=1_x_", "").expect_refusal(400, "cursor");
+}
+
+#[test]
 fn attempts_are_found_by_status_and_time() {
     let receiver = Receiver::scripted(|request| match &*request.ids()[0] {
         id if id.starts_with("odd") => Answer::Status(202),
@@ -146,5 +158,6 @@ fn attempts_are_found_by_status_and_time() {
         column(&daemon.cli("--json log --status 202 --until 2100-01-01").json(), "delivery_id"),
         ["odd2", "odd1"]
     );
+    daemon.admin("GET /v1/attempts?status=5xx", "").expect_refusal(400, "`status` must be one code");
     assert!(all_pages(&daemon, "/v1/attempts?status=500", "delivery_id").is_empty());
 }

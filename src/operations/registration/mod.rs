@@ -270,13 +270,13 @@ async fn remove(scope: &Scope, name: String) -> Result<(), Refusal> {
         change.commit((Kind::Endpoint, &name), None, None).await?;
         if let Ok(name) = name.parse() {
             let queue = QueueId::new(name, Tenant::only(unusable.tenant.as_deref()));
-            report(scope, "endpoint.deleted", &queue, &[]).await;
+            report(scope, "endpoint.deleted", about_endpoint(&queue, &[], &[])).await;
         }
         return Ok(());
     }
     let endpoint = registered(scope, &name).await?;
     change.commit((Kind::Endpoint, &name), None, None).await?;
-    report(scope, "endpoint.deleted", &endpoint.queue, &endpoint.metadata).await;
+    report(scope, "endpoint.deleted", about_endpoint(&endpoint.queue, &endpoint.metadata, &[])).await;
     if !scope.is_operator() {
         scope
             .blocking(move |Scope { daemon, .. }| {
@@ -291,22 +291,24 @@ async fn remove(scope: &Scope, name: String) -> Result<(), Refusal> {
 async fn save(scope: &Scope, change: Change<'_>, draft: Draft) -> Result<EndpointView, Refusal> {
     let Draft { registration, endpoint, generated_secret, warnings } = draft;
     let (name, keys, endpoint) = (endpoint.name.to_string(), registration.to_toml()?, Arc::new(endpoint));
+    let former_queue = scope.find_endpoint(&name).map(|former| former.queue.clone());
+    let former_queue = former_queue.filter(|queue| *queue != endpoint.queue);
+    let details = Vec::from_iter(former_queue.map(|queue| ("former_tenant", queue.tenant().name().into())));
     let event = match scope.daemon.config().records.get(Kind::Endpoint, &name) {
         None => Some("endpoint.created"),
         Some(former) => (*former.value != *keys).then_some("endpoint.updated"),
     };
     change.commit((Kind::Endpoint, &name), Some(keys), Some(endpoint.clone())).await?;
     if let Some(event) = event {
-        report(scope, event, &endpoint.queue, &endpoint.metadata).await;
+        report(scope, event, about_endpoint(&endpoint.queue, &endpoint.metadata, &details)).await;
     }
     Ok(EndpointView { secret: generated_secret, warnings, ..endpoints::view(scope, name).await? })
 }
 
 /// The change has been made, so it stands even if its event cannot be stored.
-async fn report(scope: &Scope, event: &str, queue: &QueueId, metadata: &[(String, Value)]) {
-    let payload = about_endpoint(queue, metadata, &[]);
+async fn report(scope: &Scope, event: &str, payload: Value) {
     if let Err(refusal) = scope.daemon.spool.report_change(event, &payload).await {
-        let (endpoint, error) = (&**queue.endpoint(), refusal.message);
+        let (endpoint, error) = (payload["endpoint"].as_str(), refusal.message);
         tracing::warn!(endpoint, error, "could not store the event hookspool.{event}");
     }
 }
